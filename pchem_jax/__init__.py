@@ -1,0 +1,1 @@
+"""PCH-EM in JAX."""
