@@ -1,0 +1,1 @@
+"""From stacks to maps: histograms, batched fits, pooling, tiles, devices and resuming."""

@@ -1,0 +1,162 @@
+"""Histograms of many pixels, grouped by length so that a few compiled sizes serve all."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.sparse import csr_array
+
+from pchem_jax.kernels.model import Histogram
+from pchem_jax.pipeline.engine import Engine, take
+from pchem_jax.pipeline.samples import Chunk, Samples
+from pchem_jax.pipeline.windows import CAPACITIES, NARROW, Windows
+
+_BLOCK = 2**16 // NARROW  # pixels whose histograms a 16-bit index reaches
+_FRAMES_AT_ONCE = 1024
+
+
+@dataclass
+class Group:
+    """Pixels whose histograms have the same lengths, one histogram a stack.
+
+    The kernels see values in bins of the first stack, from its first bin: ``DN = offset + unit * value``.
+    """
+
+    pixels: Int[np.ndarray, " pixels"]
+    windows: list[Windows]
+    counts: list[Float[np.ndarray, "pixels bins"]]
+    resident: list[Any]  # the same counts, where the engine reads them
+    samples: Float[np.ndarray, " stacks"]
+
+    def __post_init__(self) -> None:
+        self.offset: Float[np.ndarray, " pixels"] = self.windows[0].origin
+        self.unit: Float[np.ndarray, " pixels"] = self.windows[0].width
+        origin, width, step = (
+            np.stack([getattr(window, name) for window in self.windows], 1)
+            for name in ("origin", "width", "step")
+        )
+        unit = self.unit[:, None]
+        scaled = ((origin - self.offset[:, None]) / unit, width / unit, (width**2 - step**2) / (12 * unit**2))
+        self.geometry = Histogram(None, *(part.clip(-1e12, 1e12).astype(np.float32) for part in scaled))  # type: ignore[arg-type]
+
+    def __len__(self) -> int:
+        return len(self.pixels)
+
+
+def _tally(index: Int[np.ndarray, " samples"], weights: Float[np.ndarray, " n"], length: int) -> np.ndarray:
+    """``np.bincount`` without its passes to check and widen the index, which take as long as counting.
+
+    Densifying a sparse row adds up its duplicates. The callers' indices are in range by construction.
+    """
+    row = csr_array((weights[: len(index)], index, np.array([0, len(index)], np.int32)), shape=(1, length))
+    counts: np.ndarray = row.toarray()[0]
+    return counts
+
+
+def _add_narrow(
+    chunk: Chunk, lowest: Float[np.ndarray, " pixels"], counts: np.ndarray, plain: np.ndarray
+) -> None:
+    """Count integers code by code, in cache-sized blocks. The 16-bit sum wraps, and so stays in range."""
+    ones = np.ones(_BLOCK * min(len(chunk), _FRAMES_AT_ONCE), np.float32)
+    buffer = np.empty(len(ones), np.int32)
+    places = np.arange(len(lowest)) % _BLOCK * NARROW
+    shifts = (places - np.where(plain, lowest, 0).astype(np.int64)).astype(np.uint16)
+    for first in range(0, len(lowest), _BLOCK):
+        block = slice(first, first + _BLOCK)
+        others = np.flatnonzero(~plain[block])
+        for frame in range(0, len(chunk) if plain[block].any() else 0, _FRAMES_AT_ONCE):
+            values = chunk[frame : frame + _FRAMES_AT_ONCE, block]
+            index = buffer[: values.size].reshape(values.shape)
+            np.add(values, shifts[block], out=index, dtype=np.uint16, casting="unsafe")
+            index[:, others] = others * NARROW
+            counts[block] += _tally(index.ravel(), ones, 2**16).reshape(_BLOCK, NARROW)[: values.shape[1]]
+
+
+def _add_any(
+    chunk: Chunk,
+    weights: np.ndarray | None,
+    columns: np.ndarray,
+    windows: Windows,
+    counts: np.ndarray,
+    rows: np.ndarray,
+) -> None:
+    """Count values of any type in bins of any width; the rest go to a spare bin and are dropped."""
+    stride = counts.shape[1] + 1
+    at_once = int(np.clip(2**16 // len(chunk), 1, 128))
+    for first in range(0, len(rows), at_once):
+        part = rows[first : first + at_once]
+        index = chunk[:, columns[part]] - (windows.lowest - windows.step / 2)[part]
+        with np.errstate(over="ignore"):
+            index /= windows.width[part]
+        index[~((index >= 0) & (index < windows.size[part]))] = stride - 1
+        flat = (index.astype(np.int32) + np.arange(len(part), dtype=np.int32) * stride).ravel()
+        each = np.ones(len(flat), np.float32) if weights is None else np.repeat(weights, len(part))
+        counts[part] += _tally(flat, each, stride * len(part)).reshape(-1, stride)[:, :-1]
+
+
+def _bin_on_host(
+    samples: Samples, windows: Windows, groups: list[tuple[np.ndarray, int]]
+) -> list[np.ndarray]:
+    counts = [np.zeros((len(pixels), capacity), np.float32) for pixels, capacity in groups]
+    plain = np.zeros(len(windows.size), bool)
+    narrow = None
+    for chunk in samples.chunks():
+        if chunk.dtype.kind in "iu" and narrow is None:
+            plain[np.concatenate([pixels for pixels, _ in groups])] = True
+            plain &= windows.whole & (windows.width == 1) & (windows.size <= NARROW)
+            narrow = np.zeros((len(plain), NARROW), np.float32)
+        if narrow is not None:
+            _add_narrow(chunk, windows.lowest, narrow, plain)
+        for (pixels, _), found in zip(groups, counts, strict=True):
+            _add_any(
+                chunk, samples.weights, pixels, take(windows, pixels), found, np.flatnonzero(~plain[pixels])
+            )
+    if narrow is not None:
+        narrow[~plain] = 0
+        for (pixels, capacity), found in zip(groups, counts, strict=True):
+            found[:, :NARROW] += narrow[pixels, :capacity]
+    return counts
+
+
+def _waves(windows: Sequence[Windows], allowance: int) -> Iterator[list[tuple[np.ndarray, np.ndarray]]]:
+    """Groups of pixels with their histograms' lengths, as many at a time as fit in ``allowance`` bytes.
+
+    A pixel's lengths depend on its own data alone, so its result does not depend on its neighbours. Every
+    stack has either the shortest length or the pixel's longest, which keeps compilations few.
+    """
+    rungs = np.stack([np.searchsorted(CAPACITIES, window.size) for window in windows], 1)
+    longest = rungs.max(1, keepdims=True)
+    rungs = np.where(rungs == 0, 0, longest) if len(windows) <= 2 else np.broadcast_to(longest, rungs.shape)
+    keys = rungs[:, 0] * len(CAPACITIES) + rungs[:, -1]
+    wave: list[tuple[np.ndarray, np.ndarray]] = []
+    room = allowance
+    for key in np.unique(keys):
+        pixels = np.flatnonzero(keys == key)
+        capacities = CAPACITIES[rungs[pixels[0]]]
+        each = 4 * int(capacities.sum())
+        at_once = max(allowance // each, 64)
+        for part in (pixels[first : first + at_once] for first in range(0, len(pixels), at_once)):
+            if wave and len(part) * each > room:
+                yield wave
+                wave, room = [], allowance
+            wave.append((part, capacities))
+            room -= len(part) * each
+    yield wave
+
+
+def histograms(
+    stacks: Sequence[Samples], windows: Sequence[Windows], engine: Engine, allowance: int
+) -> Iterator[Group]:
+    """Bin every pixel, on the device where the engine and the data's type allow."""
+    totals = np.array([samples.count for samples in stacks], float)
+    for wave in _waves(windows, allowance):
+        resident = []
+        for index, (samples, window) in enumerate(zip(stacks, windows, strict=True)):
+            groups = [(pixels, int(capacities[index])) for pixels, capacities in wave]
+            binned = engine.bin_frames(samples, window, groups)
+            resident.append(binned or [engine.place(part) for part in _bin_on_host(samples, window, groups)])
+        for (pixels, _), *counts in zip(wave, *resident, strict=True):
+            on_host = [np.asarray(part)[: len(pixels)] for part in counts]
+            yield Group(pixels, [take(window, pixels) for window in windows], on_host, counts, totals)

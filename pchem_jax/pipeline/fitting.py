@@ -1,0 +1,170 @@
+"""Fitting a group of pixels: a first start, second thoughts for the doubtful, the zero peak, the flags."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from jaxtyping import Bool, UInt16
+
+from pchem_jax.kernels.driver import Fit
+from pchem_jax.kernels.moments import CLIP_ROUNDS
+from pchem_jax.parameters import Parameters
+from pchem_jax.pipeline import judging
+from pchem_jax.pipeline.binning import Group
+from pchem_jax.pipeline.climbing import climb_pixels, read_noise, run_kernel
+from pchem_jax.pipeline.engine import Engine, put, take
+from pchem_jax.pipeline.priors import Pool
+from pchem_jax.pipeline.stopwatch import Stopwatch
+from pchem_jax.pipeline.zero_search import Zeros, choose_zero
+from pchem_jax.status import Status
+
+Start = Literal["auto", "paper"] | Parameters
+
+_DECISIVE_STRENGTH = 25.0
+_SKEWED = 0.45
+
+
+@dataclass
+class Outcome:
+    """A group's fits, in the units of its bins."""
+
+    fit: Fit
+    status: UInt16[np.ndarray, " pixels"]
+    peaks: Bool[np.ndarray, " pixels"]  # the peaks are resolved
+    zeros: Zeros
+    iterations: np.ndarray
+
+
+class _Attempts:
+    """The best fit of each pixel over the starts tried so far."""
+
+    def __init__(self, engine: Engine, group: Group, pool: Pool) -> None:
+        self.engine, self.group, self.pool = engine, group, pool
+        self.best: Any = None
+        self.scores = np.full(len(group), -np.inf)
+        self.held = np.zeros((len(group), len(group.windows)), bool)
+
+    def starts(self, rows: np.ndarray, clip_rounds: int) -> Any:
+        guide = self.pool.guide(self.group.unit[rows])
+        return run_kernel(self.engine, "starts", self.group, rows, guide, clip_rounds)
+
+    def attempt(
+        self,
+        rows: np.ndarray,
+        start: Parameters,
+        where: np.ndarray,
+        held: np.ndarray | None = None,
+        handicap: float = 0.0,
+    ) -> None:
+        """Fit the pixels ``rows[where]``, and keep each result that is the best so far."""
+        if not where.any() and self.best is not None:
+            return
+        rows, held = rows[where], np.zeros_like(self.held[rows[where]]) if held is None else held[where]
+        fit: Any = climb_pixels(self.engine, self.group, rows, take(start, where), held)
+        scores = fit.log_likelihood + self.pool.log_prior_of_gain(fit.parameters.gain / self.group.unit[rows])
+        scores = np.nan_to_num(scores, nan=-np.inf, neginf=-np.inf) - handicap
+        if self.best is None:
+            self.best = take(fit, np.zeros(len(self.group), int)) if len(rows) else None
+        better = (scores > self.scores[rows] + 0.01) | np.isneginf(self.scores[rows])
+        put(self.best, rows[better], take(fit, better))
+        self.scores[rows[better]], self.held[rows[better]] = scores[better], held[better]
+
+    def usual(self, rows: np.ndarray, starts: Any, where: np.ndarray) -> None:
+        """Start from the peaks; with several stacks and weak peaks, from photon transfer as well."""
+        if len(self.group.windows) == 1:
+            return self.attempt(rows, starts.peaks, where)
+        transfer, gain = starts.transfer.gain, starts.peaks.gain
+        agree = np.abs(np.log(np.abs(gain / transfer) + 1e-9)) < 5 * starts.transfer_error + 0.15
+        decisive = (starts.strength > _DECISIVE_STRENGTH) & agree
+        if (where & ~decisive).any():
+            self.attempt(rows, starts.transfer, where & ~decisive, starts.held)
+        plausible = (starts.strength > 3) & agree & (read_noise(starts.transfer) < 0.6)
+        self.attempt(rows, starts.peaks, where & (plausible | (starts.strength > judging.STRENGTH_BLIND)))
+
+
+def _skewed(moments: Any) -> Bool[np.ndarray, " pixels"]:
+    """Whether the first stack is lopsided as it is at low exposure, where the second peak is missing."""
+    skewed: np.ndarray = moments.third[:, 0] > _SKEWED * moments.variance[:, 0] ** 1.5
+    return skewed
+
+
+def _second_thoughts(attempts: _Attempts, first: Any, live: np.ndarray) -> None:
+    """Try again, without outliers and with the starts for low exposure, where the first fit is in doubt."""
+    group, fit, pool = attempts.group, attempts.best, attempts.pool
+    joint = len(group.windows) > 1
+    moments = first.moments
+    dirty = (judging.outliers(group, fit) > 0.002 * group.samples + 0.5).any(1)
+    dirty |= (moments.fourth > (1 + 25 / np.sqrt(moments.count)) * moments.variance**2)[:, 0]
+    settled = judging.shows_peaks(group, fit, pool) & fit.converged
+    sure = settled & (pool.expects(fit.parameters.gain / group.unit) | (fit.parameters.exposure[:, 0] > 1.5))
+    wrong = judging.misfit(group, fit) | (joint & ~fit.converged)
+    rows = np.flatnonzero(live & (dirty | wrong | (_skewed(moments) & ~sure & (not joint))))
+    if not len(rows):
+        return
+    raw, clipped = take(first, rows), attempts.starts(rows, CLIP_ROUNDS)
+    changed = (clipped.moments.variance < 0.97 * raw.moments.variance).any(1)
+    attempts.usual(rows, clipped, changed)
+
+    fit = attempts.best
+    sure = judging.shows_peaks(group, fit, pool) & fit.converged & ~judging.misfit(group, fit)
+    sure &= pool.expects(fit.parameters.gain / group.unit) | (fit.parameters.exposure[:, 0] > 1.5)
+    for start in clipped.faint:
+        attempts.attempt(rows, start, ~sure[rows] & _skewed(clipped.moments))
+    # Clipping takes a faint, well separated one-electron peak for outliers.
+    attempts.attempt(rows, raw.faint[0], ~sure[rows] & changed & _skewed(raw.moments))
+
+
+def _in_bins(start: Parameters, group: Group, means: np.ndarray) -> Parameters:
+    """A user's start, in DN for the tile's pixels. Further stacks take their exposures from their means."""
+    exposure, gain, bias, sigma = (np.asarray(part)[group.pixels] for part in start)
+    gain, bias = gain * group.unit, (bias - group.offset) / group.unit
+    exposures = ((means - bias[:, None]) * gain[:, None]).clip(0.005)
+    exposures[:, 0] = exposure
+    return Parameters(exposures, gain, bias, sigma / group.unit)
+
+
+def fit_group(
+    engine: Engine, group: Group, pool: Pool, start: Start, full_scale: list[float], watch: Stopwatch
+) -> Outcome:
+    """Fit every pixel. From a start that is not automatic, a pixel keeps the zero peak that it climbs to."""
+    rows = np.arange(len(group))
+    attempts = _Attempts(engine, group, pool)
+    with watch.stage("start"):
+        starts = attempts.starts(rows, 0)
+        status = judging.screen(group, starts.moments, full_scale)
+        live = status & (Status.STUCK | Status.NO_DATA) == 0
+        attempted = live if live.any() else rows == 0  # one fit gives the results their shape
+        given = start if isinstance(start, Parameters) else None
+        if start == "paper":
+            found = run_kernel(engine, "paper", group, rows, None, 0)
+            exposure = (starts.moments.mean - found.bias[:, None]) * found.gain[:, None]
+            exposure[:, 0] = found.exposure
+            given = found._replace(exposure=exposure)
+        elif given is not None:
+            given = _in_bins(given, group, starts.moments.mean)
+    with watch.stage("fit"):
+        if given is None:
+            attempts.usual(rows, starts, attempted)
+            _second_thoughts(attempts, starts, live)
+        else:
+            attempts.attempt(rows, given, attempted)
+            startless = live & ~np.isfinite(given.gain + given.bias + given.sigma + given.exposure[:, 0])
+            status[startless] |= np.uint16(Status.NO_PEAKS)
+            live &= ~startless
+        fit = attempts.best
+        lost = live & np.isneginf(attempts.scores)
+        status[lost] |= np.uint16(Status.NOT_CONVERGED)
+        live &= ~lost
+        iterations = np.where(live, fit.iterations, 0)
+    with watch.stage("zero peak"):
+        peaks = live & judging.shows_peaks(group, fit, pool)
+        searched = peaks | (
+            live & (len(group.windows) == 1) & (judging.peak_strength(fit) > 6) & fit.converged
+        )
+        zeros = choose_zero(engine, group, fit, searched, pool.bias, move=given is None)
+        peaks = live & judging.shows_peaks(group, fit, pool)
+    with watch.stage("flags"):
+        status[live] |= judging.judge(group, fit, peaks, zeros.doubt, pool)[live]
+        for part in (*fit.parameters, *fit.errors, fit.log_likelihood):
+            part[~live] = np.nan
+    return Outcome(fit, status, peaks, zeros, iterations)

@@ -1,0 +1,27 @@
+"""The name, unit and stored type of every map."""
+
+import numpy as np
+
+_FITTED = {"gain": "e-/DN", "bias": "DN", "sigma": "DN", "read_noise": "e-", "exposure": "e-/frame"}
+_DIAGNOSTICS = {"status": "flags", "iterations": "passes", "outliers": "samples", "log_likelihood": "nats"}
+_INTEGERS = {"status": np.uint16, "iterations": np.uint16, "outliers": np.int32}
+
+
+def quantity_units(*, levels: int, dark: bool, timed: bool) -> dict[str, str]:
+    """The fitted quantities of a run, each with its unit."""
+    units = _FITTED | {f"level_{index + 1}_exposure": "e-/frame" for index in range(levels)}
+    if dark:
+        units |= {"dark_exposure": "e-/frame", "photon_exposure": "e-/frame"}
+    if dark and timed:
+        units["dark_current"] = "e-/s"
+    return units
+
+
+def map_units(quantities: dict[str, str]) -> dict[str, str]:
+    """Every map of a run: the quantities, their standard errors and the diagnostics."""
+    return quantities | {f"{name}_stderr": unit for name, unit in quantities.items()} | _DIAGNOSTICS
+
+
+def map_type(name: str, *, precise: bool) -> np.dtype:
+    """``precise`` keeps 64 bits, for data whose level or scale float32 cannot hold."""
+    return np.dtype(_INTEGERS.get(name, np.float64 if precise else np.float32))
