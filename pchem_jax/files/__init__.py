@@ -1,0 +1,1 @@
+"""Reading stacks of frames, and writing maps."""

@@ -1,0 +1,58 @@
+"""What a format's reader hands to `Stack`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from pathlib import Path
+from typing import Self, TypeAlias
+
+import numpy as np
+from jaxtyping import Int, Real
+
+Block: TypeAlias = Real[np.ndarray, "frames rows columns"]
+Indices: TypeAlias = Int[np.ndarray, " frames"]
+
+
+class Frames(ABC):
+    """Every frame of one source. Thread-safe and picklable; `Stack` adds the user's selection."""
+
+    shape: tuple[int, int, int]
+    dtype: np.dtype
+    """Of the blocks that `read` returns, in native byte order."""
+    tileable: bool = False
+    in_memory: bool = False
+    chunk: tuple[int, int] | None = None
+    """The frames and rows that are decoded together, unless that is one whole frame."""
+    paths: Sequence[Path] = ()
+    """The files that make up the source. Empty for data that is not in files."""
+    notes: tuple[str, ...] = ()
+
+    @abstractmethod
+    def read(self, frames: range, rows: range, columns: range) -> Block:
+        """No range is empty or out of bounds. `frames` ascends; the others have a step of 1."""
+
+    def close(self) -> None:
+        """Release any handle that is kept between reads. A later read opens it again."""
+        return
+
+    def noting(self, *notes: str) -> Self:
+        self.notes = (*self.notes, *notes)
+        return self
+
+    def blank(self, frames: range, rows: range, columns: range) -> Block:
+        """An uninitialised block for `read` to fill."""
+        return np.empty((len(frames), len(rows), len(columns)), self.dtype)
+
+
+def native(dtype: np.dtype) -> np.dtype:
+    return np.dtype(dtype.newbyteorder("=").str)
+
+
+def as_slice(indices: range) -> slice:
+    return slice(indices.start, indices[-1] + 1, indices.step)
+
+
+def runs(values: Indices) -> Iterator[slice]:
+    """The stretches over which `values` does not change."""
+    edges = [0, *(np.flatnonzero(np.diff(values)) + 1).tolist(), len(values)]
+    return (slice(start, stop) for start, stop in pairwise(edges))

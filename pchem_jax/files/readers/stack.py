@@ -1,0 +1,112 @@
+"""A selection of frames and pixels from one source."""
+
+import json
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from pchem_jax.errors import InputError
+from pchem_jax.files.readers.checks import check_dtype, check_shape, counted, reading
+from pchem_jax.files.readers.fingerprints import fingerprint
+from pchem_jax.files.readers.frames import Block, Frames
+from pchem_jax.files.readers.options import ReadOptions
+
+ALL = slice(None)
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """Frames that are read on demand. Thread-safe; pickles as paths and offsets where it has files."""
+
+    name: str
+    source: Frames = field(repr=False)
+    ranges: tuple[range, range, range]
+    """The frames, rows and columns of `source` that are selected."""
+    sensor_shape: tuple[int, int]
+    """Rows and columns before the region of interest is cut."""
+    origin: tuple[int, int]
+    """The first row and column of the region of interest."""
+    notes: list[str]
+    """What the user should know: missing frames, gaps in a sequence, files passed over."""
+    choices: str = field(default="", repr=False)
+    """The options that picked `source` out of its files."""
+    inherited_fingerprint: str | None = field(default=None, repr=False)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        frames, rows, columns = map(len, self.ranges)
+        return frames, rows, columns
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.source.dtype
+
+    @property
+    def in_memory(self) -> bool:
+        return self.source.in_memory
+
+    @property
+    def tileable(self) -> bool:
+        """Whether a tile of pixels over all frames can be read without decoding much more than it."""
+        return self.source.tileable
+
+    def read(self, frames: slice = ALL, rows: slice = ALL, columns: slice = ALL) -> Block:
+        """A block in native byte order, indexed within the selection. It may be a view: do not change it."""
+        wanted = [whole[part] for whole, part in zip(self.ranges, (frames, rows, columns), strict=True)]
+        if not all(wanted):
+            return self.source.blank(*wanted)
+        times, *area = wanted
+        direction = 1 if times.step > 0 else -1
+        covering = [range(min(axis[0], axis[-1]), max(axis[0], axis[-1]) + 1) for axis in area]
+        with reading(self.name):
+            block = self.source.read(times[::direction], *covering)
+        return block[::direction, :: area[0].step, :: area[1].step]
+
+    def fingerprint(self) -> str:
+        """A short text that changes when the data or the selection does."""
+        with reading(self.name):
+            return self.inherited_fingerprint or fingerprint(self.source, f"{self.ranges}{self.choices}")
+
+    def close(self) -> None:
+        self.source.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def select(source: Frames, name: str, options: ReadOptions, *, clip_frames: bool) -> Stack:
+    """Apply `roi` and `frames` to a source."""
+    check_dtype(source.dtype, name)
+    check_shape(source.shape, name)
+    total, height, width = source.shape
+    choices = options.as_dict()
+    roi_text, frames_text = choices.pop("roi", None), choices.pop("frames", None)
+
+    area = []
+    for (start, stop), size in zip(options.roi or ((0, None), (0, None)), (height, width), strict=True):
+        if start >= size or (stop or size) > size:
+            raise InputError(
+                f"--roi {roi_text} reaches beyond {name}, whose frames have {height} rows and {width} "
+                f"columns. Keep it within 0:{height},0:{width}."
+            )
+        area.append(range(start, stop or size))
+
+    start, stop, step = options.frames or (0, None, 1)
+    if options.frames and not clip_frames and (start >= total or (stop or total) > total):
+        raise InputError(
+            f"--frames {frames_text} reaches beyond {name}, which has {counted(total, 'frame')}. "
+            f"Keep it within 0:{total}."
+        )
+    return Stack(
+        name=name,
+        source=source,
+        ranges=(range(total)[start:stop:step], area[0], area[1]),
+        sensor_shape=(height, width),
+        origin=(area[0].start, area[1].start),
+        notes=list(dict.fromkeys(source.notes)),
+        choices=json.dumps(choices),
+    )
