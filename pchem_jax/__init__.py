@@ -1,1 +1,53 @@
-"""PCH-EM in JAX."""
+"""Gain, bias, read-noise and exposure maps of photon-counting sensors, by PCH-EM in JAX.
+
+Names are imported when first used, so importing the package does not import JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from pchem_jax._version import __version__
+
+if TYPE_CHECKING:
+    from pchem_jax.errors import InputError
+    from pchem_jax.kernels.em import e_step, m_step
+    from pchem_jax.kernels.model import density, fourier_transform, log_density
+    from pchem_jax.kernels.starting_point import starting_point
+    from pchem_jax.maps import SensorMaps, load
+    from pchem_jax.parameters import Parameters
+    from pchem_jax.pipeline.characterize import characterize
+    from pchem_jax.pipeline.single import PixelFit, fit
+    from pchem_jax.pipeline.transfer import photon_transfer
+    from pchem_jax.simulation.sensor import simulate
+    from pchem_jax.status import Status
+
+_HOMES = {
+    "InputError": "errors",
+    "Parameters": "parameters",
+    "PixelFit": "pipeline.single",
+    "SensorMaps": "maps",
+    "Status": "status",
+    "characterize": "pipeline.characterize",
+    "density": "kernels.model",
+    "e_step": "kernels.em",
+    "fit": "pipeline.single",
+    "fourier_transform": "kernels.model",
+    "load": "maps",
+    "log_density": "kernels.model",
+    "m_step": "kernels.em",
+    "photon_transfer": "pipeline.transfer",
+    "simulate": "simulation.sensor",
+    "starting_point": "kernels.starting_point",
+}
+
+__all__ = ["__version__", *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from scipy.sparse import csr_array
 
 from pchem_jax.kernels.model import Histogram
+from pchem_jax.parameters import Parameters
 from pchem_jax.pipeline.engine import Engine, take
 from pchem_jax.pipeline.samples import Chunk, Samples
 from pchem_jax.pipeline.windows import CAPACITIES, NARROW, Windows
@@ -29,6 +30,7 @@ class Group:
     counts: list[Float[np.ndarray, "pixels bins"]]
     resident: list[Any]  # the same counts, where the engine reads them
     samples: Float[np.ndarray, " stacks"]
+    full_scale: list[float]  # each stack's largest possible value
 
     def __post_init__(self) -> None:
         self.offset: Float[np.ndarray, " pixels"] = self.windows[0].origin
@@ -43,6 +45,10 @@ class Group:
 
     def __len__(self) -> int:
         return len(self.pixels)
+
+    def in_dn(self, parameters: Parameters) -> Parameters:
+        exposure, gain, bias, sigma = parameters
+        return Parameters(exposure, gain / self.unit, self.offset + self.unit * bias, sigma * self.unit)
 
 
 def _tally(index: Int[np.ndarray, " samples"], weights: Float[np.ndarray, " n"], length: int) -> np.ndarray:
@@ -151,6 +157,9 @@ def histograms(
 ) -> Iterator[Group]:
     """Bin every pixel, on the device where the engine and the data's type allow."""
     totals = np.array([samples.count for samples in stacks], float)
+    full_scale = [
+        np.inf if samples.dtype.kind == "f" else float(np.iinfo(samples.dtype).max) for samples in stacks
+    ]
     for wave in _waves(windows, allowance):
         resident = []
         for index, (samples, window) in enumerate(zip(stacks, windows, strict=True)):
@@ -159,4 +168,6 @@ def histograms(
             resident.append(binned or [engine.place(part) for part in _bin_on_host(samples, window, groups)])
         for (pixels, _), *counts in zip(wave, *resident, strict=True):
             on_host = [np.asarray(part)[: len(pixels)] for part in counts]
-            yield Group(pixels, [take(window, pixels) for window in windows], on_host, counts, totals)
+            yield Group(
+                pixels, [take(window, pixels) for window in windows], on_host, counts, totals, full_scale
+            )

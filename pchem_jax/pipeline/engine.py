@@ -1,5 +1,8 @@
 """Running the kernels on one device, in batches sized for it."""
 
+import logging
+import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -7,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from pchem_jax.errors import InputError
 from pchem_jax.pipeline.programs import Layout, bin_columns, gather_rows, pack, program
 from pchem_jax.pipeline.samples import Samples
 from pchem_jax.pipeline.windows import Windows
@@ -18,6 +22,8 @@ _CACHE_FLOATS = 24_576  # a block's histograms; its dozen temporaries then stay 
 _WIDE_GRID_COST = 8  # times the memory of the near grid
 _TEMPORARIES = 24  # arrays the size of the histograms that a pass holds at once
 _FRAMES_SENT = 1024
+
+log = logging.getLogger("pchem_jax")
 
 
 def take(tree: Tree, rows: Any) -> Tree:
@@ -61,13 +67,22 @@ class Engine:
         block = min(128, self.largest_batch, _floor_power_of_two(_CACHE_FLOATS // cost))
         return min(8 * block, self.largest_batch), block
 
-    def shrink(self) -> bool:
-        """Halve what is asked of the device, after it ran out of memory. False when that cannot help."""
-        if self.largest_batch <= SMALLEST_BATCH:
-            return False
-        self.largest_batch //= 2
-        self.memory //= 2
-        return True
+    def persevere(self, work: Callable[["Engine"], Tree]) -> Tree:
+        """Do some work, and whenever the device runs out of memory do it again in batches half the size."""
+        while True:
+            try:
+                return work(self)
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
+                if not re.search("RESOURCE_EXHAUSTED|out of memory", str(error), re.IGNORECASE):
+                    raise
+                if self.largest_batch <= SMALLEST_BATCH:
+                    raise InputError(
+                        f"{self.device} ran out of memory at the smallest batch. Close other programs that use it, or use --device cpu."
+                    ) from None
+            self.largest_batch, self.memory = self.largest_batch // 2, self.memory // 2
+            log.warning(
+                "%s ran out of memory: shrinking the batch to %d pixels.", self.device, self.largest_batch
+            )
 
     def place(self, counts: np.ndarray) -> Any:
         """Put histograms that the host made where the kernels read them."""
@@ -83,7 +98,7 @@ class Engine:
         Nothing here waits for the device, so one chunk is sent while the last is being binned.
         """
         counts: list[Any] = []
-        if not self.resident:
+        if not self.resident or samples.dtype.kind == "f" or samples.dtype.itemsize > 2:
             return counts
         pixels = _padded(len(windows.size))
         at_once = min(
@@ -91,8 +106,6 @@ class Engine:
         )
         table = np.stack([windows.lowest - windows.step // 2, windows.width, windows.size], 1)
         for chunk in samples.chunks():
-            if chunk.dtype.kind not in "iu" or chunk.itemsize > 2:
-                return []
             if not counts:
                 rows = [np.resize(members, _padded(len(members))).astype(np.int32) for members, _ in groups]
                 where = jax.device_put([(part, table[part].astype(np.int32)) for part in rows], self.device)

@@ -49,22 +49,17 @@ class _Attempts:
         return run_kernel(self.engine, "starts", self.group, rows, guide, clip_rounds)
 
     def attempt(
-        self,
-        rows: np.ndarray,
-        start: Parameters,
-        where: np.ndarray,
-        held: np.ndarray | None = None,
-        handicap: float = 0.0,
+        self, rows: np.ndarray, start: Parameters, where: np.ndarray, held: np.ndarray | None = None
     ) -> None:
         """Fit the pixels ``rows[where]``, and keep each result that is the best so far."""
-        if not where.any() and self.best is not None:
+        if not where.any():
             return
         rows, held = rows[where], np.zeros_like(self.held[rows[where]]) if held is None else held[where]
         fit: Any = climb_pixels(self.engine, self.group, rows, take(start, where), held)
         scores = fit.log_likelihood + self.pool.log_prior_of_gain(fit.parameters.gain / self.group.unit[rows])
-        scores = np.nan_to_num(scores, nan=-np.inf, neginf=-np.inf) - handicap
+        scores = np.nan_to_num(scores, nan=-np.inf, neginf=-np.inf)
         if self.best is None:
-            self.best = take(fit, np.zeros(len(self.group), int)) if len(rows) else None
+            self.best = take(fit, np.zeros(len(self.group), int))
         better = (scores > self.scores[rows] + 0.01) | np.isneginf(self.scores[rows])
         put(self.best, rows[better], take(fit, better))
         self.scores[rows[better]], self.held[rows[better]] = scores[better], held[better]
@@ -76,8 +71,7 @@ class _Attempts:
         transfer, gain = starts.transfer.gain, starts.peaks.gain
         agree = np.abs(np.log(np.abs(gain / transfer) + 1e-9)) < 5 * starts.transfer_error + 0.15
         decisive = (starts.strength > _DECISIVE_STRENGTH) & agree
-        if (where & ~decisive).any():
-            self.attempt(rows, starts.transfer, where & ~decisive, starts.held)
+        self.attempt(rows, starts.transfer, where & ~decisive, starts.held)
         plausible = (starts.strength > 3) & agree & (read_noise(starts.transfer) < 0.6)
         self.attempt(rows, starts.peaks, where & (plausible | (starts.strength > judging.STRENGTH_BLIND)))
 
@@ -123,19 +117,17 @@ def _in_bins(start: Parameters, group: Group, means: np.ndarray) -> Parameters:
     return Parameters(exposures, gain, bias, sigma / group.unit)
 
 
-def fit_group(
-    engine: Engine, group: Group, pool: Pool, start: Start, full_scale: list[float], watch: Stopwatch
-) -> Outcome:
+def fit_group(engine: Engine, group: Group, pool: Pool, start: Start, watch: Stopwatch) -> Outcome:
     """Fit every pixel. From a start that is not automatic, a pixel keeps the zero peak that it climbs to."""
     rows = np.arange(len(group))
     attempts = _Attempts(engine, group, pool)
     with watch.stage("start"):
         starts = attempts.starts(rows, 0)
-        status = judging.screen(group, starts.moments, full_scale)
+        status = judging.screen(group, starts.moments)
         live = status & (Status.STUCK | Status.NO_DATA) == 0
         attempted = live if live.any() else rows == 0  # one fit gives the results their shape
         given = start if isinstance(start, Parameters) else None
-        if start == "paper":
+        if given is None and start == "paper":
             found = run_kernel(engine, "paper", group, rows, None, 0)
             exposure = (starts.moments.mean - found.bias[:, None]) * found.gain[:, None]
             exposure[:, 0] = found.exposure

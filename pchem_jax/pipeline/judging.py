@@ -37,13 +37,13 @@ def _piled(
     return piled
 
 
-def screen(group: Group, moments: Any, full_scale: list[float]) -> UInt16[np.ndarray, " pixels"]:
-    """The flags that the raw histograms show; ``full_scale`` is each stack's largest possible value."""
+def screen(group: Group, moments: Any) -> UInt16[np.ndarray, " pixels"]:
+    """The flags that the raw histograms show."""
     status = np.zeros(len(group), np.uint16)
     for stack, (counts, window) in enumerate(zip(group.counts, group.windows, strict=True)):
         frames, seen = group.samples[stack], moments.count[:, stack]
         at_top, at_zero = (
-            window.largest > full_scale[stack] - np.maximum(window.step, 1),
+            window.largest > group.full_scale[stack] - np.maximum(window.step, 1),
             window.smallest == 0,
         )
         stuck = (moments.variance[:, stack] < 0.06 * group.geometry.width[:, stack] ** 2) & (frames >= 16)

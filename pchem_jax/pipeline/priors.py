@@ -25,6 +25,11 @@ def robust_spread(values: Float[np.ndarray, " n"]) -> float:
     return 1.4826 * float(np.median(np.abs(values - np.median(values))))
 
 
+def coarsely(value: float, step: float = 0.05) -> float:
+    """A value rounded in its logarithm, so that a change in one pixel seldom moves it at all."""
+    return float(np.exp(step * np.rint(np.log(value) / step)))
+
+
 @dataclass(frozen=True)
 class BiasPrior:
     """The density of biases, per electron, on a grid in DN; ``floor`` is its flat tail."""
@@ -73,9 +78,8 @@ def gain_distribution(gains: Float[np.ndarray, " pixels"]) -> tuple[float, float
     """The centre and width in log gain, wide enough for a second population of a twentieth of the pixels."""
     logs = np.log(gains)
     centre = float(np.median(logs))
-    return float(np.exp(centre)), max(
-        1.3 * robust_spread(logs), np.quantile(np.abs(logs - centre), 0.96) / 2.5, 0.015
-    )
+    width = max(1.3 * robust_spread(logs), np.quantile(np.abs(logs - centre), 0.96) / 2.5, 0.015)
+    return coarsely(np.exp(centre), 0.004), coarsely(width, 0.2)
 
 
 def learn_bias_prior(

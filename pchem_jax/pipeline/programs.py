@@ -14,14 +14,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
 from pchem_jax.kernels import counting
 from pchem_jax.kernels.driver import climb
 from pchem_jax.kernels.histogram import add_samples
-from pchem_jax.kernels.model import Histogram
+from pchem_jax.kernels.model import Histogram, fourier_transform
 from pchem_jax.kernels.paper_start import paper_start
 from pchem_jax.kernels.start import find_starts
+from pchem_jax.parameters import Parameters
 
 # The pipeline's own threads keep the cores busy; XLA's would only split loops too short to gain by it.
 CPU_OPTIONS = {
@@ -160,6 +161,13 @@ def gather_rows(
     counts: Float[Array, "pixels bins"], rows: Int[Array, " batch"]
 ) -> Float[Array, "batch bins"]:
     return counts[rows]
+
+
+@jax.jit
+def mean_transform(
+    frequencies: Float[Array, " frequencies"], pixels: Parameters, weights: Float[Array, " pixels"]
+) -> Complex[Array, " frequencies"]:
+    return (jax.vmap(fourier_transform, (None, 0))(frequencies, pixels) * weights[:, None]).sum(0)
 
 
 count_electrons = jax.jit(jax.vmap(counting.count, (1, 0, 0), 1))

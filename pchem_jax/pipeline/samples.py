@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int, Real
 
 from pchem_jax.files.readers import Stack
+from pchem_jax.pipeline.stopwatch import Stopwatch
 
 PROBE_FRAMES = 1024
 """Quantiles and drift are taken from at most this many evenly spaced frames."""
@@ -21,6 +22,8 @@ class Samples(Protocol):
 
     @property
     def count(self) -> float: ...
+    @property
+    def dtype(self) -> np.dtype: ...
     @property
     def weights(self) -> Float[np.ndarray, " frames"] | None: ...
     def chunks(self) -> Iterator[Chunk]: ...
@@ -47,13 +50,14 @@ class PatchSamples:
 
     def __init__(self, source: Source, patches: Sequence[Patch], chunk_frames: int) -> None:
         self.source, self.patches, self.chunk_frames = source, patches, chunk_frames
-        self.count = source.frames
+        self.count, self.dtype, self.watch = source.frames, source.stack.dtype, Stopwatch()
         self._whole: Chunk | None = None
         self._probe: Chunk | None = None
 
     def _read(self, frames: slice) -> Chunk:
-        parts = [self.source.stack.read(frames, *patch) for patch in self.patches]
-        parts = [part.reshape(len(part), -1) for part in parts]
+        with self.watch.stage("read"):
+            parts = [self.source.stack.read(frames, *patch) for patch in self.patches]
+            parts = [part.reshape(len(part), -1) for part in parts]
         chunk = parts[0] if len(parts) == 1 else np.concatenate(parts, 1)
         if len(self.source.skipped):
             chunk = chunk[~np.isin(np.arange(frames.start, frames.stop, frames.step), self.source.skipped)]
@@ -71,12 +75,18 @@ class PatchSamples:
             if len(chunk):
                 yield chunk
 
+    @property
+    def _stride(self) -> int:
+        return -(-self.count // PROBE_FRAMES) | 1  # odd, so alternating frames both show
+
+    def probe_frames(self) -> Int[np.ndarray, " frames"]:
+        return np.delete(np.arange(self.source.stack.shape[0]), self.source.skipped)[:: self._stride]
+
     def probe(self) -> Chunk:
         if self._probe is None:
-            stride = -(-self.count // PROBE_FRAMES) | 1  # odd, so alternating frames both show
             parts, seen = [], 0
             for chunk in self.chunks():
-                part = chunk[-seen % stride :: stride]
+                part = chunk[-seen % self._stride :: self._stride]
                 parts.append(part if chunk is self._whole else part.copy())
                 seen += len(chunk)
             self._probe = parts[0] if len(parts) == 1 else np.concatenate(parts)
@@ -87,7 +97,7 @@ class CountedValues:
     """One histogram that a user made: ascending values, and how often each occurs."""
 
     def __init__(self, values: Float[np.ndarray, " frames"], counts: Float[np.ndarray, " frames"]) -> None:
-        self.values, self.weights, self.count = values, counts, float(counts.sum())
+        self.values, self.weights, self.count, self.dtype = values, counts, float(counts.sum()), values.dtype
 
     def chunks(self) -> Iterator[Chunk]:
         yield self.values[:, None]

@@ -1,0 +1,27 @@
+"""The persistent compilation cache, in the user's own cache folder."""
+
+import os
+from pathlib import Path
+
+import platformdirs
+
+
+def cache_folder() -> Path:
+    return platformdirs.user_cache_path("pchem-jax", appauthor=False)
+
+
+def enable_cache() -> None:
+    """Turn the cache on. Whoever can write to it can run code, so a folder that others can write is not used."""
+    import jax
+
+    folder = cache_folder()
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        found = folder.stat()
+    except OSError:
+        return
+    if os.name == "posix" and (found.st_uid != os.getuid() or found.st_mode & 0o022):
+        return
+    if not jax.config.jax_compilation_cache_dir:
+        jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -1,0 +1,110 @@
+"""``pchem-jax characterize``."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import pchem_jax as pj
+from pchem_jax import config as configuration
+from pchem_jax.cli import console
+from pchem_jax.cli.cache import enable_cache
+from pchem_jax.cli.options import Device, Overwrite, given, one_stack, with_reading_options
+from pchem_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from pchem_jax.maps import SensorMaps
+
+_PATHS = ("stack", "dark", "levels", "output")
+_KEYS = (*_PATHS, "pool", "start", "integration_time", "device", "memory", "scheduler", "report")
+
+
+def _resolved(key: str, value: Any, folder: Path) -> Any:
+    if isinstance(value, list) and value and key != "output":
+        return [_resolved(key, each, folder) for each in value]
+    if not isinstance(value, str):
+        raise InputError(f"{key} must be a path in quotes, not {value!r}.")
+    return configuration.resolve_path(value, folder)
+
+
+def _configured(source: str) -> dict[str, Any]:
+    from pchem_jax.pipeline.request import READ_OPTIONS
+
+    settings, folder = configuration.read_table(source, "characterize", _KEYS + READ_OPTIONS)
+    if isinstance(settings.get("levels"), str):
+        settings["levels"] = [settings["levels"]]
+    if not isinstance(settings.get("report", True), bool):
+        raise InputError(f"report must be true or false, not {settings['report']!r}.")
+    return settings | {
+        key: _resolved(key, settings[key], folder) for key in _PATHS if settings.get(key, []) != []
+    }
+
+
+def run_and_show(stack: Any, output: str | Path, *, report: bool, **settings: Any) -> "SensorMaps":
+    """Map a sensor into a folder, with progress, a summary and the report."""
+    enable_cache()
+    try:
+        with console.progress() as progress:
+            maps: SensorMaps = pj.characterize(stack, output=output, progress=progress, **settings)
+    except KeyboardInterrupt:
+        console.tell("Interrupted. Repeat the command to carry on from the finished work.")
+        raise typer.Exit(130) from None
+    device, seconds = maps.summary["device"], maps.summary["timing"]["seconds"]
+    print(maps)
+    print(
+        f"Device: {device['count']} x {device['kind']} ({device['platform']}), {seconds:.1f} s. Maps: {output}"
+    )
+    if report:
+        from pchem_jax.report.page import write_report
+
+        print(f"Report: {write_report(maps, Path(output).expanduser() / 'report.html')}")
+    return maps
+
+
+@with_reading_options
+def characterize(
+    stack: Annotated[
+        list[str] | None, typer.Argument(help="A file, folder or glob, or files that make one stack.")
+    ] = None,
+    *,
+    output: Annotated[
+        str | None, typer.Option("--output", "-o", metavar="FOLDER", help="Where the maps go.")
+    ] = None,
+    dark: Annotated[str | None, typer.Option(metavar="STACK", help="A dark stack, fitted jointly.")] = None,
+    level: Annotated[
+        list[str] | None, typer.Option(metavar="STACK", help="A stack at another light level; repeatable.")
+    ] = None,
+    integration_time: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="Of the dark stack; gives the dark current.")
+    ] = None,
+    pool: Annotated[
+        bool | None, typer.Option("--pool/--no-pool", help="Let the sensor guide each pixel (default).")
+    ] = None,
+    start: Annotated[str | None, typer.Option(metavar="auto|paper", help="The starting point.")] = None,
+    config: Annotated[
+        str | None, typer.Option(metavar="FILE", help="A TOML file of these options, or a preset.")
+    ] = None,
+    device: Device = None,
+    memory: Annotated[
+        str | None, typer.Option(metavar="SIZE", help="What the process may hold, such as 2GB.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+    report: Annotated[
+        bool | None, typer.Option("--report/--no-report", help="Write report.html (default).")
+    ] = None,
+    overwrite: Overwrite = False,
+    selection: dict[str, Any],
+) -> None:
+    """Map a sensor from a stack of frames. An interrupted run resumes when it is repeated."""
+    settings = {"report": True} | (_configured(config) if config else {}) | selection
+    settings |= given(
+        stack=one_stack(stack) if stack else None, output=output, dark=dark, levels=level or None
+    )
+    settings |= given(integration_time=integration_time, pool=pool, start=start, report=report)
+    settings |= given(device=device, memory=memory, scheduler=scheduler)
+    if "stack" not in settings or "output" not in settings:
+        missing = "output folder" if "stack" in settings else "stack"
+        raise InputError(f"No {missing} was given. Write: pchem-jax characterize STACK -o FOLDER")
+    run_and_show(overwrite=overwrite, **settings)

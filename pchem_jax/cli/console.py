@@ -1,0 +1,49 @@
+"""Messages and progress. Results go to standard output, and all else to standard error."""
+
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+_LINE_SECONDS = 10  # between progress lines, when they go to a file
+
+
+def tell(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+class _Teller(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        tell(("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+
+
+def show_log() -> None:
+    log = logging.getLogger("pchem_jax")
+    log.handlers, log.propagate = [_Teller()], False
+    log.setLevel(logging.INFO)
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[str, int, int], None]]:
+    """A function of ``(stage, done, total)`` that draws a bar on a terminal, and prints lines elsewhere."""
+    if not sys.stderr.isatty():
+        last = ("", 0.0)
+
+        def line(stage: str, done: int, total: int) -> None:
+            nonlocal last
+            if stage != last[0] or done == total or time.monotonic() > last[1] + _LINE_SECONDS:
+                tell(f"{stage}: {done / total:.0%}")
+                last = stage, time.monotonic()
+
+        yield line
+        return
+
+    from rich import progress as bars
+    from rich.console import Console
+
+    label = bars.TextColumn("{task.description}", markup=False)
+    columns = (label, bars.BarColumn(), bars.TaskProgressColumn(), bars.TimeRemainingColumn())
+    with bars.Progress(bars.SpinnerColumn(), *columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("starting", total=None)
+        yield lambda stage, done, total: bar.update(task, description=stage, completed=done, total=total)

@@ -1,0 +1,56 @@
+"""``pchem-jax demo``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pchem_jax.cli import console
+from pchem_jax.cli.characterize import run_and_show
+from pchem_jax.cli.options import Device, Overwrite, given
+
+_MARK = ".demo"
+
+
+def demo(
+    *,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FOLDER", help="Where the files go.")
+    ] = Path("demo"),
+    device: Device = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Simulate a small qCMOS with some bad pixels, map it, and compare with the truth."""
+    import numpy as np
+
+    from pchem_jax.files.store import refuse_to_replace
+    from pchem_jax.pipeline.devices import find_devices
+    from pchem_jax.simulation.saving import save_simulation
+    from pchem_jax.simulation.scoring import score, score_lines
+    from pchem_jax.simulation.sensor import Sensor
+    from pchem_jax.simulation.settings import DEFECTS, settings_from
+
+    if device not in (None, "auto"):
+        find_devices(str(device))
+    y, x = np.ogrid[-0.75:0.75:96j, -1:1:128j]
+    light = {"shape": (96, 128), "exposure": 1.5 + 3 * np.exp(-1.5 * (x**2 + y**2)), "column_spread": 0.8}
+    sensor = Sensor(settings_from("quest", light | {"dark_frames": 500} | dict.fromkeys(DEFECTS, 0.001)))
+
+    # An earlier demo may be replaced, but nothing that was written over it since.
+    output = output.expanduser()
+    mark = output / _MARK
+    untouched = mark.exists() and all(
+        path.stat().st_mtime <= mark.stat().st_mtime for path in output.iterdir()
+    )
+    overwrite = overwrite or untouched
+    if not overwrite:
+        refuse_to_replace(output, ())
+    with console.progress() as progress:
+        written = save_simulation(sensor, output, progress, overwrite=overwrite)
+    try:
+        maps = run_and_show(
+            written.stack, output, report=True, dark=written.dark, overwrite=overwrite, **given(device=device)
+        )
+    finally:
+        mark.touch()
+    print(*score_lines(score(maps, sensor.truth), maps.summary["units"]), sep="\n")

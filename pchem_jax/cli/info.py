@@ -1,0 +1,60 @@
+"""``pchem-jax info``."""
+
+import importlib.metadata
+import platform
+from contextlib import closing
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import pchem_jax as pj
+from pchem_jax.cli.cache import cache_folder
+from pchem_jax.cli.options import one_stack, with_reading_options
+from pchem_jax.config import presets
+from pchem_jax.limits import MAX_FRAMES, MAX_PIXELS
+
+_EXTRAS = {"hdf5": "h5py", "fits": "astropy", "zarr": "zarr", "codecs": "imagecodecs", "dask": "distributed"}
+
+
+def _version(package: str) -> str:
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return "not installed"
+
+
+def _installation() -> None:
+    from pchem_jax.pipeline.devices import find_devices
+    from pchem_jax.pipeline.tiles import cores, memory_budget
+
+    print(f"pchem-jax {pj.__version__}, JAX {_version('jax')}, Python {platform.python_version()}")
+    print("Devices:", ", ".join(f"{device} ({device.device_kind})" for device in find_devices("auto")))
+    print(f"CPU threads: {cores()}. Default memory budget: {memory_budget(None) / 1e9:.1f} GB.")
+    print("Extras:", "; ".join(f"{extra}: {_version(package)}" for extra, package in _EXTRAS.items()))
+    print("Presets:", ", ".join(presets()))
+    print(f"Limits: {MAX_FRAMES:,} frames of {MAX_PIXELS:,} pixels.")
+    print("Compilation cache:", cache_folder())
+
+
+@with_reading_options
+def info(
+    path: Annotated[list[str] | None, typer.Argument(help="A folder of results, or a stack.")] = None,
+    *,
+    selection: dict[str, Any],
+) -> None:
+    """Describe this installation and its devices, saved results, or a stack."""
+    from pchem_jax.files import store
+    from pchem_jax.files.readers import ReadOptions, open_stack
+
+    if not path:
+        _installation()
+    elif any((Path(path[0]) / name).exists() for name in (store.SUMMARY, store.UNFINISHED)):
+        print(pj.load(path[0]))
+    else:
+        with closing(open_stack(one_stack(path), ReadOptions(**selection), min_frames=1)) as stack:
+            print(
+                "{}: {:,} frames of {} x {} pixels, {}".format(stack.name, *stack.shape, stack.dtype),
+                *stack.notes,
+                sep="\n",
+            )

@@ -1,0 +1,74 @@
+"""The ``pchem-jax`` command: its subcommands, and errors as messages."""
+
+import errno
+import importlib
+import importlib.util
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+from pchem_jax._version import __version__
+from pchem_jax.cli import console
+from pchem_jax.errors import InputError
+
+COMMANDS = (
+    "characterize",
+    "demo",
+    "simulate",
+    "count",
+    "inspect",
+    "plan",
+    "report",
+    "export",
+    "benchmark",
+    "info",
+)
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"pchem-jax {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Map the gain, bias, read noise and exposure of a photon-counting sensor."""
+
+
+for _name in COMMANDS:
+    if importlib.util.find_spec(f"pchem_jax.cli.{_name}"):
+        app.command(_name)(getattr(importlib.import_module(f"pchem_jax.cli.{_name}"), _name))
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, InputError):
+        return str(error)
+    if not isinstance(error, OSError):
+        return "The computer ran out of memory. Close other programs, or give a smaller --memory."
+    where = f" ({error.filename})" if error.filename else ""
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return f"The disk is full{where}: {error.strerror}. Make room and repeat the command; finished work is kept."
+    return f"{error.strerror or error}{where}. Check the path and its permissions, and repeat the command."
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    console.show_log()
+    try:
+        app(prog_name="pchem-jax")
+    except (InputError, OSError, MemoryError) as error:
+        console.tell(f"Error: {_explain(error)}")
+        sys.exit(1)

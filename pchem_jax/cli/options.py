@@ -1,0 +1,61 @@
+"""Options that several commands share."""
+
+import functools
+import inspect
+import re
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from pchem_jax.errors import InputError
+
+Device = Annotated[str | None, typer.Option(metavar="auto|cpu|gpu", help="Where to run; auto prefers a GPU.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing output.")]
+Shape = Annotated[str | None, typer.Option(metavar="ROWSxCOLUMNS", help="The size of the sensor.")]
+
+_READING: dict[str, tuple[type, str, str]] = {
+    "roi": (str, "R0:R1,C0:C1", "Use only these rows and columns, counted from 0."),
+    "frames": (str, "START:STOP[:STEP]", "Use only these frames."),
+    "dataset": (str, "NAME", "The dataset, member, HDU or series, if a file has several."),
+    "channel": (int, "N", "The channel, if a file has several."),
+    "position": (int, "N", "The stage position, if a file has several."),
+    "frame_axis": (int, "N", "The axis that counts the frames."),
+    "raw_shape": (str, "ROWSxCOLUMNS", "The frame size of a raw binary file."),
+    "raw_dtype": (str, "TYPE", "Its sample type, such as uint16 or >u2."),
+    "raw_header": (int, "BYTES", "Its bytes before the first frame."),
+    "raw_stride": (int, "BYTES", "Its bytes from one frame to the next."),
+}
+
+
+def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the options that select data. The command gets those that were given as ``selection``."""
+
+    @functools.wraps(command)
+    def wrapped(**arguments: Any) -> None:
+        selection = {name: value for name in _READING if (value := arguments.pop(name)) is not None}
+        command(**arguments, selection=selection)
+
+    parameters = [each for each in inspect.signature(command).parameters.values() if each.name != "selection"]
+    for name, (kind, metavar, text) in _READING.items():
+        annotation = Annotated[kind | None, typer.Option(metavar=metavar, help=text)]  # type: ignore[valid-type]
+        parameters.append(
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+        )
+    wrapped.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    wrapped.__annotations__ = {each.name: each.annotation for each in parameters}
+    return wrapped
+
+
+def one_stack(paths: list[str]) -> str | list[str]:
+    return paths[0] if len(paths) == 1 else paths
+
+
+def parse_shape(text: str) -> tuple[int, int]:
+    if not (match := re.fullmatch(r"\s*(\d+)\s*[xX,]\s*(\d+)\s*", text)):
+        raise InputError(f"Cannot read the shape {text!r}. Give rows and columns, such as 2304x4096.")
+    return int(match[1]), int(match[2])
+
+
+def given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}

@@ -1,0 +1,61 @@
+"""``pchem-jax simulate``."""
+
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from pchem_jax.cli import console
+from pchem_jax.cli.options import Overwrite, Shape, given, parse_shape
+from pchem_jax.errors import InputError
+
+
+def _assignment(text: str) -> dict[str, Any]:
+    try:
+        return {key.replace("-", "_"): value for key, value in tomllib.loads(text).items()}
+    except tomllib.TOMLDecodeError:
+        raise InputError(
+            f"Cannot read --set {text!r}. Write a key and a number, such as --set stuck=0.01."
+        ) from None
+
+
+def simulate(
+    *,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="A folder, or the stack's name (.tif or .npy).")
+    ],
+    config: Annotated[
+        str | None,
+        typer.Option(
+            "--config", "--preset", metavar="FILE", help="A TOML file, or jot, quest or quest-standard."
+        ),
+    ] = None,
+    shape: Shape = None,
+    frames: Annotated[int | None, typer.Option(help="Frames in the lit stack.")] = None,
+    dark_frames: Annotated[int | None, typer.Option(help="Frames in a dark stack.")] = None,
+    exposure: Annotated[float | None, typer.Option(help="Electrons a frame.")] = None,
+    gain: Annotated[float | None, typer.Option(help="The median gain, e-/DN.")] = None,
+    read_noise: Annotated[float | None, typer.Option(help="The median read noise, e-.")] = None,
+    seed: Annotated[int | None, typer.Option(help="Of the random numbers.")] = None,
+    others: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Any other setting; repeatable.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a simulated sensor's frames, and each pixel's true values."""
+    from pchem_jax.simulation.saving import save_simulation
+    from pchem_jax.simulation.sensor import Sensor
+    from pchem_jax.simulation.settings import settings_from
+
+    overrides = {key: value for text in others or () for key, value in _assignment(text).items()}
+    overrides |= given(
+        shape=parse_shape(shape) if shape else None, frames=frames, dark_frames=dark_frames, seed=seed
+    )
+    overrides |= given(exposure=exposure, gain=gain, read_noise=read_noise)
+    sensor = Sensor(settings_from(config, overrides))
+    with console.progress() as progress:
+        written = save_simulation(sensor, output.expanduser(), progress, overwrite=overwrite)
+    for role, path in written._asdict().items():
+        if path:
+            print(f"{role}: {path}")

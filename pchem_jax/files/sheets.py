@@ -1,0 +1,171 @@
+"""Where maps gather while a run fills them: in memory, or on disk so that the run can be resumed.
+
+Pixels are numbered row by row, and each finished tile is one range of those numbers.
+"""
+
+import json
+import math
+import shutil
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from jaxtyping import Shaped
+
+from pchem_jax.errors import InputError, OutputExistsError
+from pchem_jax.files import store
+
+Columns = Mapping[str, Shaped[np.ndarray, " pixels"]]
+
+_PLAN, _JOURNAL = "plan.json", "journal.jsonl"
+
+
+class Sheets:
+    """Maps in memory. ``records`` holds each finished tile's range, and whatever else it found."""
+
+    def __init__(self, shape: tuple[int, int], units: dict[str, str]) -> None:
+        self.shape, self.units = shape, units
+        self.records: list[dict[str, Any]] = []
+        self._arrays: dict[str, np.ndarray] = {}
+
+    def prepare(self, types: dict[str, np.dtype]) -> None:
+        self._arrays = {name: np.empty(self.shape, dtype) for name, dtype in types.items()}
+
+    def write(self, columns: Columns, record: dict[str, Any]) -> None:
+        for name, column in columns.items():
+            self._arrays[name].reshape(-1)[record["start"] : record["stop"]] = column
+        self.records.append(record)
+
+    def read(self, name: str, start: int, stop: int) -> Shaped[np.ndarray, " pixels"]:
+        return self._arrays[name].reshape(-1)[start:stop]
+
+    def finish(self, summary: dict[str, Any]) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        return self._arrays, summary
+
+
+class DiskSheets(Sheets):
+    """Maps in the output folder's staging area, with a journal of finished tiles.
+
+    The journal holds each tile's checksum, so a tile that a crash or a full disk cut short is done again.
+    """
+
+    def __init__(
+        self, shape: tuple[int, int], units: dict[str, str], staging: Path, plan: dict[str, Any]
+    ) -> None:
+        super().__init__(shape, units)
+        self.staging, self.plan = staging, plan
+        self._places: dict[str, tuple[int, np.dtype]] = {}
+
+    def changes(self) -> list[str]:
+        """What differs from the plan of the unfinished work that the folder holds, if it holds any."""
+        try:
+            earlier = json.loads((self.staging / _PLAN).read_bytes())
+        except (OSError, ValueError):
+            return ["plan"]
+        now = json.loads(json.dumps(self.plan))
+        return [key for key in now | earlier if now.get(key) != earlier.get(key)]
+
+    def has_work(self) -> bool:
+        journal = self.staging / _JOURNAL
+        return journal.exists() and journal.stat().st_size > 0
+
+    def begin(self) -> None:
+        shutil.rmtree(self.staging, ignore_errors=True)
+        self.staging.mkdir()
+        store.write_json(self.staging / _PLAN, self.plan)
+
+    def prepare(self, types: dict[str, np.dtype]) -> None:
+        resumed = self.has_work()
+        needed = math.prod(self.shape) * sum(dtype.itemsize for dtype in types.values())
+        if not resumed and needed > (free := shutil.disk_usage(self.staging).free):
+            raise InputError(
+                f"The maps need {needed / 1e6:,.0f} MB, and the disk of {self.staging.parent} has "
+                f"{free / 1e6:,.0f} MB free. Make room, or use another folder."
+            )
+        for name, dtype in types.items():
+            self._places[name] = (self._open_map(name, dtype), dtype)
+        if resumed:
+            self._recover()
+
+    def _open_map(self, name: str, dtype: np.dtype) -> int:
+        """The offset of a map's pixels in its file, which is made anew unless it is whole."""
+        path = store.map_file(self.staging, name)
+        with suppress(Exception), tifffile.TiffFile(path) as tiff:
+            page = tiff.pages.first
+            if page.dtype == dtype and path.stat().st_size >= page.dataoffsets[0] + page.nbytes:
+                return page.dataoffsets[0]
+        options = store.tiff_options(name, self.units[name])
+        placed: Any = tifffile.imwrite(path, shape=self.shape, dtype=dtype, returnoffset=True, **options)
+        return int(placed[0])
+
+    def _checksum(self, columns: Columns) -> int:
+        checksum = 0
+        for name in self._places:
+            checksum = zlib.crc32(columns[name].data, checksum)
+        return checksum
+
+    def _recover(self) -> None:
+        found = {}
+        for line in (self.staging / _JOURNAL).read_bytes().splitlines():
+            with suppress(ValueError, KeyError, TypeError):
+                record = json.loads(line)
+                columns = {name: self.read(name, record["start"], record["stop"]) for name in self._places}
+                if self._checksum(columns) == record["checksum"]:
+                    found[record["start"]] = record
+        for _, record in sorted(found.items()):
+            if not self.records or record["start"] >= self.records[-1]["stop"]:
+                self.records.append(record)
+
+    def write(self, columns: Columns, record: dict[str, Any]) -> None:
+        for name, (offset, dtype) in self._places.items():
+            with store.map_file(self.staging, name).open("rb+") as file:
+                file.seek(offset + record["start"] * dtype.itemsize)
+                file.write(columns[name].data)
+        # The line break comes first, to part this record from one that was cut short.
+        with (self.staging / _JOURNAL).open("a", encoding="utf-8") as journal:
+            journal.write("\n" + json.dumps(record | {"checksum": self._checksum(columns)}))
+        self.records.append(record)
+
+    def read(self, name: str, start: int, stop: int) -> Shaped[np.ndarray, " pixels"]:
+        offset, dtype = self._places[name]
+        path = store.map_file(self.staging, name)
+        return np.fromfile(path, dtype, stop - start, offset=offset + start * dtype.itemsize)
+
+    def finish(self, summary: dict[str, Any]) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        store.publish(self.staging, summary)
+        return store.load(self.staging.parent)
+
+
+@contextmanager
+def disk_sheets(
+    folder: store.PathLike,
+    shape: tuple[int, int],
+    units: dict[str, str],
+    plan: dict[str, Any],
+    *,
+    overwrite: bool,
+) -> Iterator[DiskSheets]:
+    """Claim a folder for a run. Its unfinished work is carried on only if ``plan`` is the same."""
+    with store.claim(folder) as path:
+        store.complete_move(path)
+        if not overwrite:
+            store.refuse_to_replace(path, units)
+        sheets = DiskSheets(shape, units, path / store.UNFINISHED, plan)
+        if changed := sheets.changes():
+            if sheets.has_work() and not overwrite:
+                raise OutputExistsError(
+                    f"{path} holds an unfinished run, and since then this has changed: {', '.join(changed)}. "
+                    "Repeat that run's command to finish it, or start anew with --overwrite (overwrite=True "
+                    "in Python)."
+                )
+            sheets.begin()
+        try:
+            yield sheets
+        except InputError:
+            if not sheets.has_work():
+                shutil.rmtree(sheets.staging, ignore_errors=True)
+            raise

@@ -1,0 +1,81 @@
+"""Drift of light and bias over the frames.
+
+Bias moves the peaks and light does not, so the phase of the peaks parts the two. Without peaks only their
+sum shows, as the mean level.
+"""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from pchem_jax.parameters import Parameters
+from pchem_jax.pipeline.samples import Chunk
+
+_SEGMENTS = 20
+_PIXELS = 512
+_LEAST = {"light": 0.04, "bias": 0.1, "level": 0.1}
+"""The range over the run that is worth a warning: in standard deviations of a pixel, or of a peak for bias."""
+
+
+def _series(
+    values: Float[np.ndarray, " frames"], noise: float, edges: np.ndarray, least: float
+) -> dict[str, Any]:
+    """A quantity by segment of the run; ``noise`` is that of one frame's value."""
+    lengths = np.diff(edges)
+    means = np.add.reduceat(values, edges[:-1]) / lengths
+    within = float(np.mean((values - np.repeat(means, lengths)) ** 2))
+    error = max(noise, np.sqrt(within), 1e-12) / np.sqrt(lengths.mean())
+    size = float(np.sqrt(12 * max(means.var() - error**2, 0)))  # the range of a ramp with this variance
+    freedom = len(means) - 1
+    beyond_chance = means.var() * len(means) / error**2 > freedom + 6 * np.sqrt(2 * freedom) + 6
+    flicker = float(np.sqrt(max(within - noise**2 * (1 + 6 * np.sqrt(2 / len(values))), 0)))
+    return {
+        "values": means.tolist(),
+        "error": float(error),
+        "range": size,
+        "drifts": bool(beyond_chance and size > least),
+        "flicker": flicker,
+        "flickers": bool(flicker > 2 * least),
+    }
+
+
+def find_drift(
+    probe: Chunk, frames: Int[np.ndarray, " frames"], columns: np.ndarray, fits: Parameters | None
+) -> dict[str, Any] | None:
+    """``light`` (e-) and ``bias`` (DN) over the run, given the ``fits`` of pixels with peaks, else ``level`` (DN)."""
+    if len(frames) < 16 or not len(columns):
+        return None
+    some = slice(None, None, -(-len(columns) // _PIXELS))
+    raw = probe[:, columns[some]]
+    centre = np.nan_to_num(np.sort(raw[:: len(raw) // 16], 0)[8].astype(float))
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = (raw - (centre.astype(np.float32) if raw.itemsize <= 2 else centre)).astype(np.float32)
+    if raw.dtype.kind == "f":
+        values[~np.isfinite(values)] = 0
+    reach = 7 * np.sort(np.abs(values[:: max(len(raw) // 64, 1)]), 0)[int(0.7 * min(len(raw), 64))] + 1e-30
+    clipped = np.clip(values, -reach, reach)
+    variance = clipped.var(0, dtype=np.float32).astype(float)
+    level, pixels = clipped.mean(1).astype(float), clipped.shape[1]
+    level, spread = level - level.mean(), float(np.sqrt(variance.mean()))
+    noise = np.sqrt(max(spread**2 - level.var(), 0) / (pixels - 1)) if pixels > 1 else spread
+
+    edges = np.linspace(0, len(frames), min(_SEGMENTS, len(frames) // 4) + 1).astype(int)
+    found: dict[str, Any] = {"frames": ((frames[edges[:-1]] + frames[edges[1:] - 1]) / 2).tolist()}
+    if fits is None:
+        return found | {"level": _series(level, noise, edges, _LEAST["level"] * spread)}
+
+    gain, bias, sigma = (part[some] for part in fits[1:])
+    height = np.exp(-2 * (np.pi * sigma * gain) ** 2)
+    angle = (values + (centre - bias).astype(np.float32)) * (2 * np.pi * gain).astype(np.float32)
+    scale = 1 / (2 * np.pi * (height**2 * gain).sum())
+    shift = scale * (np.sin(angle) * height.astype(np.float32)).sum(1).astype(float)
+    shift_noise = scale * np.sqrt((height**2 * (1 - height**4)).sum() / 2)
+    typical = float(np.median(gain))
+    light = (level - shift + shift.mean()) * typical
+    return found | {
+        "light": _series(
+            light, np.hypot(noise, shift_noise) * typical, edges, _LEAST["light"] * spread * typical
+        ),
+        "bias": _series(shift, shift_noise, edges, _LEAST["bias"] * float(np.median(sigma))),
+    }

@@ -1,0 +1,104 @@
+"""The work of one tile, the same on a thread and on a cluster: read, bin, fit, report."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pchem_jax.files.readers import open_stack
+from pchem_jax.parameters import Parameters
+from pchem_jax.pipeline import judging, quantities
+from pchem_jax.pipeline.binning import histograms
+from pchem_jax.pipeline.checks.histogram import Grid, observed
+from pchem_jax.pipeline.engine import Engine
+from pchem_jax.pipeline.fitting import Start, fit_group
+from pchem_jax.pipeline.priors import Pool
+from pchem_jax.pipeline.quantities import Roles
+from pchem_jax.pipeline.samples import PatchSamples, Source
+from pchem_jax.pipeline.stopwatch import Stopwatch
+from pchem_jax.pipeline.tiles import Plan, Tile
+from pchem_jax.pipeline.windows import choose_windows
+
+
+class TileResult(NamedTuple):
+    columns: dict[str, np.ndarray]  # each map's values
+    record: dict[str, Any]  # plain data: the tile's range, its histogram, and tallies for the summary
+    seconds: dict[str, float]
+    device: str
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a tile needs besides its place. A user's start has one value for each pixel of the sensor."""
+
+    sources: list[Source]
+    roles: Roles
+    pool: Pool
+    start: Start
+    grid: Grid
+    types: dict[str, np.dtype]
+    plan: Plan
+
+    def for_tile(self, tile: Tile) -> "TileJob":
+        part = slice(*tile)
+        start = (
+            Parameters(*(value[part] for value in self.start))
+            if isinstance(self.start, Parameters)
+            else self.start
+        )
+        return TileJob(dataclasses.replace(self, start=start), tile, [None] * len(self.sources))
+
+
+@dataclass(frozen=True)
+class TileJob:
+    job: Job
+    tile: Tile
+    frames: list[np.ndarray | None]  # the tile's samples, for stacks that a worker cannot open
+
+    def _samples(self, index: int) -> PatchSamples:
+        source = self.job.sources[index]
+        whole = [(slice(0, 1), slice(0, self.tile.stop - self.tile.start))]
+        patches = self.tile.patches(source.stack.shape[2]) if self.frames[index] is None else whole
+        return PatchSamples(source, patches, self.job.plan.chunk_frames)
+
+    def portable(self) -> "TileJob":
+        """The same job with only its own share of any stack that lives in this process's memory."""
+        sources, frames = list(self.job.sources), list(self.frames)
+        for index, source in enumerate(sources):
+            if source.stack.in_memory:
+                frames[index] = part = np.concatenate(list(self._samples(index).chunks()))[:, None]
+                sources[index] = Source(open_stack(part), unit_step=source.unit_step)
+        return TileJob(dataclasses.replace(self.job, sources=sources), self.tile, frames)
+
+    def run(self, engine: Engine) -> TileResult:
+        return engine.persevere(self._run)
+
+    def _run(self, engine: Engine) -> TileResult:
+        job, watch = self.job, Stopwatch()
+        columns = {
+            name: np.empty(self.tile.stop - self.tile.start, dtype) for name, dtype in job.types.items()
+        }
+        histogram, tallies = np.zeros(job.grid.bins), np.zeros(2, int)
+        stacks = [self._samples(index) for index in range(len(job.sources))]
+        for samples in stacks:
+            samples.watch = watch
+        with watch.stage("histogram"):
+            windows = choose_windows(stacks, [source.unit_step for source in job.sources])
+            for group in histograms(stacks, windows, engine, job.plan.allowance):
+                outcome = fit_group(engine, group, job.pool, job.start, watch)
+                with watch.stage("maps"), np.errstate(over="ignore"):
+                    found = quantities.report(group, outcome, job.roles, job.pool)
+                    for name, column in columns.items():
+                        column[group.pixels] = found[name]
+                    histogram += observed(group, np.isfinite(columns["gain"][group.pixels]), job.grid)
+                    tallies += (
+                        outcome.peaks.sum(),
+                        (outcome.peaks & ~judging.zero_peak_seen(outcome.fit)).sum(),
+                    )
+        record = self.tile._asdict() | {
+            "histogram": np.rint(histogram).astype(int).tolist(),
+            "with_peaks": int(tallies[0]),
+            "zero_unseen": int(tallies[1]),
+        }
+        return TileResult(columns, record, watch.seconds, str(engine.device))

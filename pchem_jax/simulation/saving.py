@@ -1,0 +1,44 @@
+"""Writing a simulated sensor's stacks and truth to disk, without holding the stacks."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from pchem_jax.files.writing import STACK_SUFFIXES, check_free, whole_or_absent, write_stack
+from pchem_jax.simulation.sensor import Sensor
+
+
+class Written(NamedTuple):
+    stack: Path
+    dark: Path | None
+    truth: Path
+
+
+def save_simulation(
+    sensor: Sensor, output: Path, progress: Callable[[str, int, int], None], *, overwrite: bool
+) -> Written:
+    """``output`` is a folder, or the lit stack's own name, with the other files beside it."""
+    settings, named = sensor.settings, output.suffix.lower() in STACK_SUFFIXES
+    stack = output if named else output / "stack.tif"
+    prefix = f"{stack.stem}_" if named else ""
+    dark = stack.with_name(f"{prefix}dark{stack.suffix}") if settings.dark_frames else None
+    written = Written(stack, dark, stack.with_name(f"{prefix}truth.npz"))
+    for path in filter(None, written):
+        check_free(path, overwrite=overwrite)
+
+    def blocks(path: Path, total: int) -> Iterator[np.ndarray]:
+        done = 0
+        for block in sensor.blocks(dark=path is dark):
+            done += len(block)
+            progress(f"simulating {path.name}", done, total)
+            yield block
+
+    for path, frames in ((stack, settings.frames), (dark, settings.dark_frames)):
+        if path:
+            write_stack(path, blocks(path, frames), (frames, *settings.shape), sensor.dtype)
+    maps = {name: value for name, value in vars(sensor.truth).items() if name != "defects"}
+    with whole_or_absent(written.truth) as partial:
+        np.savez(partial, **maps, **sensor.truth.defects)
+    return written

@@ -1,0 +1,114 @@
+"""What can be set of a simulated sensor and its stacks."""
+
+import dataclasses
+import numbers
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+
+from pchem_jax import config
+from pchem_jax.errors import InputError
+from pchem_jax.limits import MAX_FRAMES, MAX_PIXELS
+
+Field: TypeAlias = float | Float[np.ndarray, "#rows #columns"]
+
+DEFECTS = ("stuck", "saturated", "noisy", "flickering", "telegraph")
+_MAPS = ("gain", "bias", "read_noise", "exposure", "dark_exposure")
+_SIGNED = ("bias", "light_drift", "bias_drift", "uneven_spacing")
+_WHOLE = {"frames": (1, MAX_FRAMES), "dark_frames": (0, MAX_FRAMES), "seed": (0, 2**63), "bits": (1, 32)}
+_LARGEST = {
+    "gain_spread": 1,
+    "read_noise_spread": 2,
+    "exposure_spread": 3,
+    "cosmic_rays": 1,
+    "light_drift": 2,
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The defaults are a small qCMOS-like sensor without defects."""
+
+    shape: tuple[int, int] = (64, 64)  # rows, columns
+    frames: int = 1000
+    dark_frames: int = 0
+    seed: int = 0
+    bits: int = 16
+
+    gain: Field = 0.107  # e-/DN
+    bias: Field = 200.0  # DN
+    read_noise: Field = 0.24  # e-, quantization included
+    exposure: Field = 4.0  # e-/frame in the lit stack, dark signal included
+    dark_exposure: Field = 0.05
+
+    gain_spread: float = 0.02  # log-normal width
+    read_noise_spread: float = 0.2
+    exposure_spread: float = 0.0
+    bias_spread: float = 1.0  # DN
+    column_spread: float = 0.0  # DN, of an offset that a column shares
+
+    stuck: float = 0.0  # shares of the pixels
+    saturated: float = 0.0
+    noisy: float = 0.0
+    flickering: float = 0.0
+    telegraph: float = 0.0
+    cosmic_rays: float = 0.0  # share of the samples
+    uneven_spacing: float = 0.0  # how much wider the first spacing is than the last, relative
+    light_drift: float = 0.0  # from the first frame to the last, relative
+    bias_drift: float = 0.0  # the same, DN
+
+    def __post_init__(self) -> None:
+        shape = tuple(self.shape) if isinstance(self.shape, tuple | list) else ()
+        if (
+            len(shape) != 2
+            or not all(_is_whole(side, 1, MAX_PIXELS) for side in shape)
+            or shape[0] * shape[1] > MAX_PIXELS
+        ):
+            raise InputError(
+                f"shape must be rows and columns, of at most {MAX_PIXELS:,} pixels, not {self.shape!r}."
+            )
+        object.__setattr__(self, "shape", tuple(map(int, shape)))
+        for name in NAMES[1:]:
+            value = getattr(self, name)
+            if name not in _WHOLE:
+                _check_number(name, value, self.shape if name in _MAPS else ())
+            elif not _is_whole(value, *_WHOLE[name]):
+                raise InputError(
+                    "{} must be a whole number from {} to {:,}, not {!r}.".format(name, *_WHOLE[name], value)
+                )
+        if sum(getattr(self, name) for name in DEFECTS) > 1:
+            raise InputError(f"The shares of {', '.join(DEFECTS)} pixels add up to more than 1. Lower them.")
+
+
+NAMES = tuple(field.name for field in dataclasses.fields(Settings))
+
+
+def _is_whole(value: Any, least: int, most: int) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool) and least <= int(value) <= most
+
+
+def _check_number(name: str, value: Any, shape: tuple[int, ...]) -> None:
+    try:
+        values = np.asarray(value)
+        np.broadcast_to(values, shape)
+    except ValueError:
+        raise InputError(
+            f"{name} must be a number{f', or a map of shape {shape}' if shape else ''}."
+        ) from None
+    if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    if name == "gain" and (values <= 0).any():
+        raise InputError("gain must be above zero.")
+    if name not in _SIGNED and (values < 0).any():
+        raise InputError(f"{name} cannot be negative.")
+    if (np.abs(values) > _LARGEST.get(name, 1e9)).any():
+        raise InputError(f"{name} can be at most {_LARGEST.get(name, 1e9):g}.")
+
+
+def settings_from(preset: Any, overrides: dict[str, Any]) -> Settings:
+    """A preset's or a file's ``[simulate]`` table, with ``overrides`` on top."""
+    config.check_keys(overrides, NAMES, "The simulator")
+    saved = config.read_table(preset, "simulate", NAMES)[0] if preset is not None else {}
+    return Settings(**(saved | overrides))
