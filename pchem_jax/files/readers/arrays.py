@@ -20,6 +20,9 @@ SMALL_TILE_PIXELS = 4096
 class ArrayFrames(Frames):
     """Frames cut from an array by slicing. Masked samples are read as NaN."""
 
+    member = ""
+    """Which array of its files this is."""
+
     def __init__(self, array: Any, dtype: np.dtype, axes: Axes, chunks: Sequence[int] | None = None) -> None:
         self.array, self.axes, self.shape, self.notes = array, axes, axes.shape, axes.notes
         self.in_memory = isinstance(array, np.ndarray)
@@ -30,11 +33,14 @@ class ArrayFrames(Frames):
             # Tiles are bands of rows, and a band decodes every chunk that it touches.
             self.tileable = rows < self.shape[1] and (rows == 1 or rows * self.shape[2] <= SMALL_TILE_PIXELS)
 
+    def locator(self) -> str:
+        return f"{self.member} {self.axes.locator()}"
+
     def read(self, frames: range, rows: range, columns: range) -> Block:
         cut = self.array[self.axes.key(frames, rows, columns)]
         cut = cut.compute() if hasattr(cut, "compute") else cut
         if isinstance(cut, np.ma.MaskedArray) and np.ma.is_masked(cut):
-            cut = cut.astype(self.dtype).filled(np.nan)
+            cut = np.ma.filled(cut.astype(self.dtype), np.nan)
         return self.axes.orient(np.asarray(cut)).astype(self.dtype, copy=False)
 
 

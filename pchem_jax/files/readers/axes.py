@@ -47,6 +47,9 @@ class Axes:
         """From one value a stored axis, those of the frames, rows and columns."""
         return absent if self.frame is None else values[self.frame], values[self.row], values[self.column]
 
+    def locator(self) -> str:
+        return f"{self.frame} {self.row} {self.column} {sorted(self.fixed.items())}"
+
     def key(self, frames: range, rows: range, columns: range) -> tuple[Any, ...]:
         """The index that cuts a block from the stored array."""
         parts = {self.frame: as_slice(frames), self.row: as_slice(rows), self.column: as_slice(columns)}
@@ -97,7 +100,7 @@ def arrange(shape: Sequence[int], options: ReadOptions, name: str, labels: str =
     shape = tuple(int(size) for size in shape)
     if len(shape) < 2:
         raise InputError(
-            f"{name} has {counted(len(shape), 'dimension')}, but a stack has three: frames, rows and columns. "
+            f"{name} has {counted(len(shape), 'dimension')}, but a stack has 3: frames, rows and columns. "
             "Reshape it; the samples of one pixel are (frames, 1, 1)."
         )
     labels = labels if len(labels) == len(shape) else UNKNOWN * len(shape)
@@ -126,6 +129,12 @@ def arrange(shape: Sequence[int], options: ReadOptions, name: str, labels: str =
         for option in spare
         if options.number(option)
     )
+    if (
+        options.frame_axis is not None
+        and frame is not None
+        and options.frame_axis not in (frame, frame - len(shape))
+    ):
+        notes += (f"--frame-axis does not apply to {name}, which says itself where its frames are.",)
     axes = Axes(shape, frame, row, column, fixed, notes)
     check_shape(axes.shape, name)
     return axes
@@ -134,9 +143,9 @@ def arrange(shape: Sequence[int], options: ReadOptions, name: str, labels: str =
 def _refuse_colour(shape: tuple[int, ...], labels: str, options: ReadOptions, name: str) -> None:
     if any(label == "S" and size > 1 for label, size in zip(labels, shape, strict=True)):
         raise colour_error(name, shape_text(shape))
-    if len(shape) == 4 and shape[-1] in (3, 4) and labels[-1] == UNKNOWN and 1 not in shape[:2]:
-        if options.frame_axis is None:
-            raise colour_error(name, f"{shape_text(shape)}; if it is not, give --frame-axis")
+    like_colour = len(shape) == 4 and shape[-1] in (3, 4) and labels[-1] == UNKNOWN and shape[1] > 1
+    if like_colour and options.frame_axis is None:
+        raise colour_error(name, f"{shape_text(shape)}; if it is not, give --frame-axis")
 
 
 def _frame_axis(shape: tuple[int, ...], labels: str, options: ReadOptions, name: str) -> int | None:
@@ -150,7 +159,7 @@ def _frame_axis(shape: tuple[int, ...], labels: str, options: ReadOptions, name:
         if not -len(shape) <= chosen < len(shape) or labels[chosen] in "YX":
             raise unclear_frame_axis(name, shape, possible, f"--frame-axis cannot be {chosen}")
         return chosen % len(shape)
-    if "T" in labels and shape[labels.index("T")] > 1:
+    if "T" in labels and len(shape) == 3:
         return labels.index("T")
     if len(shape) == 3 and possible:
         return possible[0]
@@ -158,6 +167,8 @@ def _frame_axis(shape: tuple[int, ...], labels: str, options: ReadOptions, name:
         leading := [axis for axis in long if axis < len(shape) - 2]
     ):
         return leading[0]
+    if len(timed := [axis for axis in long if labels[axis] == "T"]) == 1 and len(long) == 3:
+        return timed[0]  # the other two are the image
     if not long or all(size == 1 for size in shape[:-2]):
         return None
     raise unclear_frame_axis(name, shape, long, "several axes could count the frames")

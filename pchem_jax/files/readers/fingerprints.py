@@ -19,7 +19,7 @@ BLOCK_BYTES = 2**22
 
 
 def fingerprint(source: Frames, selection: str) -> str:
-    digest = hashlib.sha256(f"{source.shape}{source.dtype}{selection}".encode())
+    digest = hashlib.sha256(f"{source.shape}{source.dtype}{source.locator()}{selection}".encode())
     for piece in _file_pieces(source.paths) if source.paths else _array_pieces(source):
         digest.update(piece)
     return digest.hexdigest()[:32]

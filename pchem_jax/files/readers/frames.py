@@ -1,5 +1,6 @@
 """What a format's reader hands to `Stack`."""
 
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
@@ -31,6 +32,10 @@ class Frames(ABC):
     def read(self, frames: range, rows: range, columns: range) -> Block:
         """No range is empty or out of bounds. `frames` ascends; the others have a step of 1."""
 
+    @abstractmethod
+    def locator(self) -> str:
+        """Tells these frames from any others in the same files."""
+
     def close(self) -> None:
         """Release any handle that is kept between reads. A later read opens it again."""
         return
@@ -50,6 +55,11 @@ def native(dtype: np.dtype) -> np.dtype:
 
 def as_slice(indices: range) -> slice:
     return slice(indices.start, indices[-1] + 1, indices.step)
+
+
+def table_text(*tables: Indices) -> str:
+    """A short stand-in for long tables of offsets."""
+    return " ".join(f"{zlib.crc32(np.ascontiguousarray(table, np.int64).data):x}" for table in tables)
 
 
 def runs(values: Indices) -> Iterator[slice]:

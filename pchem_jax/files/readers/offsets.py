@@ -7,7 +7,7 @@ import numpy as np
 
 from pchem_jax.files.readers.axes import Axes
 from pchem_jax.files.readers.checks import check_holds, reading
-from pchem_jax.files.readers.frames import Block, Frames, Indices, as_slice, native, runs
+from pchem_jax.files.readers.frames import Block, Frames, Indices, as_slice, native, runs, table_text
 from pchem_jax.files.readers.gathering import gather
 
 
@@ -33,6 +33,11 @@ class OffsetFrames(Frames):
     def starts(self, frames: slice = slice(None)) -> Indices:
         part = self.offsets[frames]
         return np.arange(part.start, part.stop, part.step) if isinstance(part, range) else part
+
+    def locator(self) -> str:
+        offsets = self.offsets if isinstance(self.offsets, range) else table_text(self.offsets)
+        files = "" if self.files is None else table_text(self.files)
+        return f"{offsets} {files} {self.strides} {self.stored.str}"
 
     def read(self, frames: range, rows: range, columns: range) -> Block:
         out, chosen = self.blank(frames, rows, columns), as_slice(frames)

@@ -1,39 +1,157 @@
 """From whatever the user gave to a `Stack`."""
 
 import os
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pchem_jax.errors import InputError
-from pchem_jax.files.readers import npy
-from pchem_jax.files.readers.arrays import open_array
-from pchem_jax.files.readers.checks import counted, reading
+from pchem_jax.files.readers import hdf5, zarr
+from pchem_jax.files.readers.arrays import is_instance, open_array
+from pchem_jax.files.readers.checks import counted, listing, reading, shape_text
+from pchem_jax.files.readers.combining import join
+from pchem_jax.files.readers.finding import Found, find, in_natural_order, is_system_file, stem
+from pchem_jax.files.readers.formats import open_file
+from pchem_jax.files.readers.frames import Frames
+from pchem_jax.files.readers.names import gap_notes
 from pchem_jax.files.readers.options import ReadOptions
 from pchem_jax.files.readers.stack import Stack, select
 
 NO_OPTIONS = ReadOptions()
+KINDS = "Give an array (frames, rows, columns), a file, a folder, a glob, or a list of files or frames."
 
 
 def open_stack(
     source: Any, options: ReadOptions = NO_OPTIONS, *, min_frames: int = 2, clip_frames: bool = False
 ) -> Stack:
-    """Open a stack without reading its frames."""
+    """Open a stack without reading its frames.
+
+    Args:
+        source: An array or anything that slices like one; a file, a folder or a glob, perhaps as
+            `FILE::DATASET`; or a list of those, or of single frames. An open `Stack` is returned as it is.
+        options: What to select from it.
+        min_frames: The fewest frames to accept.
+        clip_frames: Cut `options.frames` to fit a shorter stack, instead of refusing it.
+
+    Raises:
+        InputError: The source cannot be read, or not without guessing.
+    """
     if isinstance(source, Stack):
         return source
-    if isinstance(source, str | os.PathLike):
-        import tifffile
-
-        path = Path(source).expanduser().absolute()
-        name = path.name
-        with reading(path):
-            if path.suffix == ".npy":
-                frames = npy.open_file(path, options)
-            else:
-                frames = open_array(tifffile.imread(path), options, name)
-    else:
-        name = "the array"
-        frames = open_array(source, options, name)
+    frames, name = _open_source(source, options)
     stack = select(frames, name, options, clip_frames=clip_frames)
-    if stack.shape[0] < min_frames:
-        raise InputError(f"{name} has {counted(stack.shape[0], 'frame')}; at least {min_frames} are needed.")
+    _check_count(stack, min_frames)
+    if frames.paths and not frames.tileable:  # a missing codec shows now, not after other work
+        with stack:
+            stack.read(slice(1), slice(1), slice(1))
     return stack
+
+
+def _check_count(stack: Stack, least: int) -> None:
+    count, total = stack.shape[0], stack.source.shape[0]
+    if count >= least:
+        return
+    if count < total:
+        has = f"--frames selects {counted(count, 'frame')} of the {total} in {stack.name}"
+        mend = "Select more."
+    elif total == 1:
+        has = f"{stack.name} holds a single frame (1 frame of {shape_text(stack.sensor_shape)})"
+        mend = "Give the whole series: a file with many frames, or the folder that holds them."
+    else:
+        has, mend = f"{stack.name} has too few frames: {total}", "Record a longer series."
+    raise InputError(" ".join([f"{has}, but at least {least} are needed. {mend}", *stack.notes]))
+
+
+def _is_path(source: object) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def _open_source(source: Any, options: ReadOptions) -> tuple[Frames, str]:
+    if _is_path(source):
+        return _open_files([find(source, options)], options)
+    if is_instance(source, "h5py", "Dataset") or (
+        hasattr(source, "shape") and hasattr(source, "__getitem__")
+    ):
+        return _open_sliceable(source, options, "the array"), "the array"
+    if not isinstance(source, Iterable) or isinstance(source, bytes | Mapping) or hasattr(source, "read"):
+        raise InputError(f"A value of type {type(source).__name__} is not a stack. {KINDS}")
+    items = list(source)
+    if not items:
+        raise InputError(f"The list of files or frames is empty. {KINDS}")
+    if all(map(_is_path, items)):
+        return _open_files(_find_listed(items, options), options)
+    names = [f"item {index} of the list" for index in range(len(items))]
+    parts = [_open_item(item, options, name) for item, name in zip(items, names, strict=True)]
+    return join(parts, names), "the list of frames"
+
+
+def _open_item(item: Any, options: ReadOptions, name: str) -> Frames:
+    if _is_path(item) or isinstance(item, Stack):
+        raise InputError(
+            f"A list holds either paths or arrays, but {name} is a {type(item).__name__}. {KINDS}"
+        )
+    try:
+        array = item if hasattr(item, "dtype") else np.asarray(item)
+    except ValueError as error:
+        raise InputError(f"The rows of {name} differ in length. {KINDS}") from error
+    return _open_sliceable(array, options, name)
+
+
+def _open_sliceable(array: Any, options: ReadOptions, name: str) -> Frames:
+    if is_instance(array, "h5py", "Dataset"):
+        if not array:
+            raise InputError(f"The HDF5 file of {name} is closed. Keep it open, or give its path.")
+        with reading(name):
+            return hdf5.open_dataset(array, options, name)
+    with reading(name):
+        return (zarr.open_array if is_instance(array, "zarr", "Array") else open_array)(array, options, name)
+
+
+def _find_listed(items: Sequence[Any], options: ReadOptions) -> list[Found]:
+    """Keep the order given, unless it is the 1, 10, 100 of a shell or of `sorted`."""
+    items = [item for item in items if not (is_system_file(Path(item)) and Path(item).is_file())] or items
+    found = [find(item, options) for item in items]
+    if len(found) < 3 or any(len(each.paths) != 1 or each.dataset for each in found):
+        return found
+    paths = [each.paths[0] for each in found]
+    notes = gap_notes([stem(path) for path in paths])
+    texts = [str(path) for path in paths]
+    collated = [re.sub(r"[\W_]", "", text).casefold() for text in texts]
+    alphabetical = texts == sorted(texts) or collated == sorted(collated)
+    if len(paths) >= 10 and alphabetical and (ordered := in_natural_order(paths)) != paths:
+        paths = ordered
+        notes.append("The files were listed alphabetically, and are read in the order of their numbers.")
+    notes += [note for each in found for note in each.notes]
+    return [Found(paths, None, notes, _list_name(paths[0].name, len(paths)))]
+
+
+def _list_name(first: str, count: int) -> str:
+    return first if count == 1 else f"{first} and {counted(count - 1, 'more file')}"
+
+
+def _open_files(found: list[Found], options: ReadOptions) -> tuple[Frames, str]:
+    """One file of a set brings in the rest, so each file is read once however it was reached."""
+    parts, names, repeated = [], [], []
+    covered: set[tuple[Path, str | None]] = set()
+    listed: set[tuple[Path, str | None]] = set()
+    for each in found:
+        chosen = replace(options, dataset=each.dataset) if each.dataset else options
+        for path in each.paths:
+            if (path, each.dataset) in listed:
+                repeated.append(path.name)
+            elif (path, each.dataset) not in covered:
+                parts.append(open_file(path, chosen))
+                names.append(path.name)
+                covered.update((member, each.dataset) for member in (path, *parts[-1].paths))
+            listed.add((path, each.dataset))
+
+    frames = join(parts, names).noting(*(note for each in found for note in each.notes))
+    if repeated:
+        frames.noting(f"Files that were given twice are read once: {listing(repeated)}.")
+    if len(parts) > 1 and frames.shape[0] > len(parts):
+        frames.noting(f"Joined {len(parts)} files into one stack, in this order: {listing(names)}.")
+    return frames, _list_name(found[0].name, len(found))

@@ -104,7 +104,7 @@ def _copy(stack: Stack, file: IO[bytes], memory: int, progress: Callable[[int], 
 
 
 def _block_shape(stack: Stack, most_rows: int, enough_rows: int) -> tuple[int, int]:
-    """Frames and rows of the source to read at once: whole chunks where they fit, so none is decoded twice."""
+    """Source frames and rows to read at once: whole chunks where they fit, so none is decoded twice."""
     _, source_height, _ = stack.source.shape
     height, step = stack.shape[1], stack.ranges[0].step
     frames, rows = stack.source.chunk or (1, source_height)

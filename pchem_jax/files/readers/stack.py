@@ -1,6 +1,5 @@
 """A selection of frames and pixels from one source."""
 
-import json
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -29,8 +28,6 @@ class Stack:
     """The first row and column of the region of interest."""
     notes: list[str]
     """What the user should know: missing frames, gaps in a sequence, files passed over."""
-    choices: str = field(default="", repr=False)
-    """The options that picked `source` out of its files."""
     inherited_fingerprint: str | None = field(default=None, repr=False)
 
     @property
@@ -66,7 +63,7 @@ class Stack:
     def fingerprint(self) -> str:
         """A short text that changes when the data or the selection does."""
         with reading(self.name):
-            return self.inherited_fingerprint or fingerprint(self.source, f"{self.ranges}{self.choices}")
+            return self.inherited_fingerprint or fingerprint(self.source, str(self.ranges))
 
     def close(self) -> None:
         self.source.close()
@@ -83,8 +80,7 @@ def select(source: Frames, name: str, options: ReadOptions, *, clip_frames: bool
     check_dtype(source.dtype, name)
     check_shape(source.shape, name)
     total, height, width = source.shape
-    choices = options.as_dict()
-    roi_text, frames_text = choices.pop("roi", None), choices.pop("frames", None)
+    roi_text, frames_text = map(options.as_dict().get, ("roi", "frames"))
 
     area = []
     for (start, stop), size in zip(options.roi or ((0, None), (0, None)), (height, width), strict=True):
@@ -108,5 +104,4 @@ def select(source: Frames, name: str, options: ReadOptions, *, clip_frames: bool
         sensor_shape=(height, width),
         origin=(area[0].start, area[1].start),
         notes=list(dict.fromkeys(source.notes)),
-        choices=json.dumps(choices),
     )

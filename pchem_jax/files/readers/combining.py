@@ -1,0 +1,121 @@
+"""Sources made of other sources: several end to end, or one without its missing frames."""
+
+from collections.abc import Sequence
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from pchem_jax.errors import InputError
+from pchem_jax.files.readers.checks import counted, listing, shape_text
+from pchem_jax.files.readers.frames import Block, Frames, Indices, as_slice, runs, table_text
+from pchem_jax.files.readers.offsets import OffsetFrames
+
+
+def _paths(parts: Sequence[Frames]) -> list[Path]:
+    return list(dict.fromkeys(path for part in parts for path in part.paths))
+
+
+class JoinedFrames(Frames):
+    def __init__(self, parts: Sequence[Frames]) -> None:
+        self.parts, self.firsts = parts, np.cumsum([0, *(part.shape[0] for part in parts)])
+        self.shape, self.dtype = (int(self.firsts[-1]), *parts[0].shape[1:]), parts[0].dtype
+        self.tileable = all(part.tileable for part in parts)
+        self.in_memory = all(part.in_memory for part in parts)
+        self.chunk = parts[0].chunk
+        self.paths = _paths(parts) if all(part.paths for part in parts) else ()
+
+    def read(self, frames: range, rows: range, columns: range) -> Block:
+        out = self.blank(frames, rows, columns)
+        owners = np.searchsorted(self.firsts, np.arange(frames.start, frames.stop, frames.step), "right") - 1
+        for run in runs(owners):
+            part, first, wanted = (
+                self.parts[owners[run.start]],
+                int(self.firsts[owners[run.start]]),
+                frames[run],
+            )
+            out[run] = part.read(range(wanted.start - first, wanted.stop - first, wanted.step), rows, columns)
+            if wanted[-1] + wanted.step >= first + part.shape[0]:
+                part.close()  # or a long sequence would hold a handle for each file
+        return out
+
+    def locator(self) -> str:
+        return " ".join(part.locator() for part in self.parts)
+
+    def close(self) -> None:
+        for part in self.parts:
+            part.close()
+
+
+class KeptFrames(Frames):
+    def __init__(self, source: Frames, kept: Indices) -> None:
+        self.source, self.kept = source, kept
+        self.shape, self.dtype = (len(kept), *source.shape[1:]), source.dtype
+        self.tileable, self.chunk, self.paths, self.notes = (
+            source.tileable,
+            source.chunk,
+            source.paths,
+            source.notes,
+        )
+
+    def locator(self) -> str:
+        return f"{self.source.locator()} {table_text(self.kept)}"
+
+    def read(self, frames: range, rows: range, columns: range) -> Block:
+        out, wanted = self.blank(frames, rows, columns), self.kept[as_slice(frames)]
+        for run in runs(wanted - frames.step * np.arange(len(wanted))):
+            out[run] = self.source.read(
+                range(wanted[run][0], wanted[run][-1] + 1, frames.step), rows, columns
+            )
+        return out
+
+
+def missing_note(name: str, present: Indices, expected: int) -> tuple[str, ...]:
+    """Say which of the `expected` frames are not `present`, if any."""
+    if not len(present):
+        raise InputError(f"None of the frames that {name} lists were written. Record or save it again.")
+    if not (lost := expected - len(present)):
+        return ()
+    have = set(present[: 2**20].tolist())
+    first = list(islice((index for index in range(min(expected, 2**20)) if index not in have), 8))
+    which = listing(first) + (", ..." if lost > len(first) else "")
+    return (f"{name} is missing {lost} of its {counted(expected, 'frame')} ({which}); they are left out.",)
+
+
+def join(parts: Sequence[Frames], names: Sequence[str]) -> Frames:
+    """One source from several, which must agree in frame shape and type."""
+    first = parts[0]
+    for part, name in zip(parts, names, strict=True):
+        if (part.shape[1:], part.dtype) != (first.shape[1:], first.dtype):
+            raise InputError(
+                f"{name} holds {shape_text(part.shape[1:])} frames of {part.dtype}, but {names[0]} holds "
+                f"{shape_text(first.shape[1:])} frames of {first.dtype}. The frames of a stack must have one "
+                "shape and type: leave out those that do not belong."
+            )
+    if len(parts) == 1:
+        return first
+    joined = _merge_offsets(parts) or JoinedFrames(parts)
+    notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+    if len(notes) > 8:
+        notes[8:] = [f"Other parts of the stack have {counted(len(notes) - 8, 'further note')}."]
+    return joined.noting(*notes)
+
+
+def _merge_offsets(parts: Sequence[Frames]) -> OffsetFrames | None:
+    """One table of offsets, if the parts are all stored alike."""
+    plain = [part for part in parts if isinstance(part, OffsetFrames)]
+    if len(plain) < len(parts) or len({(part.stored, part.strides) for part in plain}) > 1:
+        return None
+    paths = _paths(plain)
+    numbers = {path: number for number, path in enumerate(paths)}
+    files = [
+        np.array([numbers[path] for path in part.paths])[
+            np.zeros(part.shape[0], int) if part.files is None else part.files
+        ]
+        for part in plain
+    ]
+    offsets = np.concatenate([part.starts() for part in plain])
+    first = plain[0]
+    return OffsetFrames(
+        paths, offsets, first.shape[1:], first.stored, strides=first.strides, files=np.concatenate(files)
+    )

@@ -1,0 +1,147 @@
+"""FITS images and cubes: plain, tile-compressed or gzipped. BZERO and BSCALE are applied block by block."""
+
+import gzip
+import math
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import IO, Any, cast
+
+import numpy as np
+
+from pchem_jax.errors import InputError
+from pchem_jax.files.extras import require
+from pchem_jax.files.readers.arrays import ArrayFrames, arrange_array
+from pchem_jax.files.readers.checks import COPY_AGAIN, check_holds, colour_error, reading
+from pchem_jax.files.readers.frames import Block, Frames
+from pchem_jax.files.readers.members import Member, open_member
+from pchem_jax.files.readers.offsets import stored_array
+from pchem_jax.files.readers.options import ReadOptions
+from pchem_jax.files.readers.streams import DEFLATE_RATIO, StreamFrames
+
+STORED_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_WARNINGS_LOCK = threading.RLock()
+
+
+@contextmanager
+def _open(path: Path) -> Iterator[Any]:
+    fits = require("astropy.io.fits", "fits", f"Reading {path.name}")
+    with _WARNINGS_LOCK, warnings.catch_warnings(), path.open("rb") as file:
+        warnings.simplefilter("ignore")  # cameras write loose headers; sizes are checked here
+        with fits.open(file, memmap=True, do_not_scale_image_data=True) as hdus:
+            yield hdus
+
+
+@dataclass(frozen=True)
+class CompressedImage:
+    """A tile-compressed HDU that is opened for each read, so it pickles and holds no handle."""
+
+    path: Path
+    number: int
+
+    def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
+        with reading(self.path), _open(self.path) as hdus:
+            return hdus[self.number].section[index]
+
+
+class ScaledFrames(Frames):
+    """`stored * scale + zero`, in integers where that is exact. A blank value becomes NaN."""
+
+    def __init__(self, source: Frames, scale: float, zero: float, blank_value: int | None) -> None:
+        self.source, self.scale, self.zero, self.blank_value = source, scale, zero, blank_value
+        self.shape, self.paths, self.notes = source.shape, source.paths, source.notes
+        self.tileable, self.chunk = source.tileable, source.chunk
+        kind, size = source.dtype.kind, source.dtype.itemsize
+        self.dtype = np.dtype(float)
+        if scale == 1 and kind != "f" and zero == int(zero) and size <= 2 and abs(zero) < 2**23:
+            self.dtype = np.dtype(np.int32 if blank_value is None else np.float32)
+        half = 2 ** (8 * size - 1)
+        self.flips_sign = scale == 1 and blank_value is None and (kind, zero) in (("i", half), ("u", -half))
+        if self.flips_sign:
+            self.dtype = np.dtype(f"{'u' if kind == 'i' else 'i'}{size}")
+
+    def read(self, frames: range, rows: range, columns: range) -> Block:
+        stored = self.source.read(frames, rows, columns)
+        if self.flips_sign:
+            return stored.view(self.dtype) ^ self.dtype.type(int(self.zero))
+        block = stored.astype(self.dtype)
+        block *= self.dtype.type(self.scale)
+        block += self.dtype.type(self.zero)
+        if self.blank_value is not None:
+            block[stored == self.blank_value] = np.nan
+        return block
+
+    def locator(self) -> str:
+        return self.source.locator()
+
+    def close(self) -> None:
+        self.source.close()
+
+
+def open_file(path: Path, options: ReadOptions) -> Frames:
+    with path.open("rb") as file:
+        gzipped = file.read(2) == b"\x1f\x8b"
+    with _open(path) as hdus:
+        members = []
+        for number, hdu in enumerate(hdus):
+            if hdu.is_image and hdu.shape:
+                dtype = np.dtype(STORED_TYPES[hdu.header["BITPIX"]])
+                opener = partial(_open_hdu, hdu, path, number, dtype, gzipped, options)
+                primary = number == 0 and hdu.name == "PRIMARY" and str(options.dataset).upper() != "PRIMARY"
+                members.append(
+                    Member(
+                        str(number), hdu.shape, dtype.newbyteorder("="), opener, "" if primary else hdu.name
+                    )
+                )
+        if not gzipped:
+            _check_end(path, hdus[-1])
+        return open_member(members, options, path.name)
+
+
+def _check_end(path: Path, last: Any) -> None:
+    """Astropy stops, with only a warning, at an HDU that is cut short."""
+    place, size = last.fileinfo(), path.stat().st_size
+    end = place["datLoc"] + place["datSpan"]
+    if size != place["datLoc"] + last.size:  # some writers omit the last block's padding
+        check_holds(path.name, end, size)
+    with path.open("rb") as file:
+        file.seek(end)
+        if file.read(8) == b"XTENSION":
+            raise InputError(
+                f"{path.name} is truncated or corrupt: its last header is incomplete. {COPY_AGAIN}"
+            )
+
+
+def _open_hdu(
+    hdu: Any, path: Path, number: int, dtype: np.dtype, gzipped: bool, options: ReadOptions
+) -> Frames:
+    header, start = hdu.header, hdu.fileinfo()["datLoc"]
+    if len(hdu.shape) == 3 and "RGB" in f"{header.get('CTYPE3')}{header.get('COLORSPC')}".upper():
+        raise colour_error(path.name, "its third axis is RGB")
+    axes = arrange_array(hdu.shape, dtype, options, path.name)
+    frames: Frames
+    if hasattr(hdu, "tile_shape"):
+        frames = ArrayFrames(
+            CompressedImage(path, number), dtype, axes, [int(size) for size in hdu.tile_shape]
+        )
+        frames.paths, frames.tileable, frames.member = [path], False, str(number)
+    elif gzipped:
+        check_holds(path.name, math.prod(hdu.shape) * dtype.itemsize, DEFLATE_RATIO * path.stat().st_size)
+        frames = StreamFrames(path, "", _open_gzip, start, dtype, axes)
+    else:
+        frames = stored_array(path, start, dtype, axes)
+    scale, zero = header.get("BSCALE", 1), header.get("BZERO", 0)
+    blank_value = header.get("BLANK") if dtype.kind != "f" else None
+    return (
+        frames
+        if (scale, zero, blank_value) == (1, 0, None)
+        else ScaledFrames(frames, scale, zero, blank_value)
+    )
+
+
+def _open_gzip(path: Path, member: str, handles: ExitStack) -> IO[bytes]:
+    return cast("IO[bytes]", handles.enter_context(gzip.open(path)))

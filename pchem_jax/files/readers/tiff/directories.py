@@ -1,0 +1,159 @@
+"""Walk a TIFF file's directories, to learn where each page's pixels lie and that they are all there.
+
+tifffile decodes the pages that need it. It is not used for the walk, because it takes ten times as long a
+page, and answers a broken chain or a missing strip with a log line and fewer frames, or zeros.
+"""
+
+import os
+import struct
+from functools import cached_property
+from io import FileIO
+from pathlib import Path
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Int
+
+from pchem_jax.errors import InputError
+from pchem_jax.files.readers.checks import COPY_AGAIN, check_holds, check_shape
+from pchem_jax.files.readers.tiff.layout import DEFAULTS, Layout
+
+DESCRIPTION = 270
+STRIPS, TILES = (273, 279), (324, 325)
+"""The tags of the offsets and of the byte counts."""
+INTEGER_TYPES = {1: "B", 3: "H", 4: "I", 6: "b", 8: "h", 9: "i", 13: "I", 16: "Q", 17: "q", 18: "Q"}
+
+Entry = tuple[int, int, int, bytes]
+"""A tag, its type, its count, and its value or the offset of that."""
+
+
+class Page(NamedTuple):
+    path: Path
+    directory: int
+    layout: Layout
+    start: int | None
+    """Where the pixels start, if they are uncompressed and in one piece."""
+    written: bool = True
+    descriptions: tuple[Entry, ...] = ()
+    following: int = 0
+
+
+class Directories:
+    """An open TIFF file."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.name, self.file = path, path.name, FileIO(path)
+        self.size = os.fstat(self.file.fileno()).st_size
+        self.head = self.file.read(16).ljust(16, b"\0")
+        self.order = "<" if self.head.startswith(b"II") else ">"
+        big = b"+" in self.head[2:4]
+        self._count = struct.Struct(self.order + ("Q" if big else "H"))
+        self._offset = struct.Struct(self.order + ("Q" if big else "I"))
+        self._entry = struct.Struct(self.order + ("HHQ8s" if big else "HHI4s"))
+        self._first: int = self._offset.unpack_from(self.head, self._offset.size)[0]
+        self._layouts: dict[tuple[Entry | None, ...], Layout] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.file.close()
+
+    def corrupt(self, detail: str) -> InputError:
+        return InputError(f"{self.name} is truncated or corrupt: {detail}. {COPY_AGAIN}")
+
+    @cached_property
+    def first(self) -> Page:
+        if not self._first:
+            raise self.corrupt("it has no pages")
+        return self.page(self._first)
+
+    @cached_property
+    def first_tags(self) -> dict[int, Entry]:
+        return {entry[0]: entry for entry in self._entries(self.first.directory)[0]}
+
+    @cached_property
+    def first_descriptions(self) -> list[str]:
+        return [self.text(entry) for entry in self.first.descriptions]
+
+    @cached_property
+    def pages(self) -> list[Page]:
+        pages, seen = [self.first], {self._first}
+        while following := pages[-1].following:
+            if following in seen:
+                raise self.corrupt(f"its pages run in a circle after {len(pages)}")
+            seen.add(following)
+            pages.append(self.page(following))
+            if not len(pages) % 2**16:
+                check_shape((len(pages), 1, 1), self.name)
+        return pages
+
+    @cached_property
+    def images(self) -> list[Page]:
+        """The pages, less thumbnails and masks."""
+        return [page for page in self.pages if not page.layout.is_preview] or self.pages
+
+    def text(self, entry: Entry) -> str:
+        return self._value(entry, 1).partition(b"\0")[0].decode(errors="replace").strip()
+
+    def page(self, directory: int) -> Page:
+        entries, following = self._entries(directory)
+        tags = {entry[0]: entry for entry in entries}
+        key = tuple(map(tags.get, DEFAULTS))
+        if (layout := self._layouts.get(key)) is None:
+            values = [
+                int(self._numbers(tags[tag])[0]) if tag in tags else usual for tag, usual in DEFAULTS.items()
+            ]
+            layout = self._layouts[key] = Layout(self.order, *values)
+            check_shape((1, *layout.shape), self.name)
+        descriptions = (
+            tuple([entry for entry in entries if entry[0] == DESCRIPTION]) if DESCRIPTION in tags else ()
+        )
+        return Page(self.path, directory, layout, *self._locate(tags, layout), descriptions, following)
+
+    def _locate(self, tags: dict[int, Entry], layout: Layout) -> tuple[int | None, bool]:
+        offsets, counts = map(tags.get, TILES if layout.tile_width else STRIPS)
+        if offsets is None or counts is None or not layout.segments <= offsets[2] == counts[2]:
+            raise self.corrupt(
+                f"a page of {layout.rows} x {layout.columns} lacks some of its strips or tiles"
+            )
+        if offsets[2] == 1:
+            start, held = self._number(offsets), self._number(counts)
+            written, end, joined = start > 0 and held > 0, start + held, True
+        else:
+            starts, sizes = self._numbers(offsets), self._numbers(counts)
+            start, held, ends = int(starts[0]), int(sizes.sum()), starts + sizes
+            written, end = bool(starts.all() and sizes.all()), int(ends.max())
+            joined = held == layout.nbytes and bool((ends[:-1] == starts[1:]).all())
+        if not written:
+            return None, False
+        plain = joined and layout.is_plain
+        check_holds(self.name, start + layout.nbytes if plain else end, self.size)
+        if held < layout.fewest_bytes:
+            raise self.corrupt(f"its header claims {layout.rows} x {layout.columns} pixels in {held:,} bytes")
+        return start if plain else None, True
+
+    def _read(self, offset: int, size: int) -> bytes:
+        check_holds(self.name, offset + size, self.size)
+        self.file.seek(offset)
+        return self.file.read(size)
+
+    def _entries(self, directory: int) -> tuple[list[Entry], int]:
+        (count,) = self._count.unpack(self._read(directory, self._count.size))
+        if not 0 < count <= 4096:
+            raise self.corrupt(f"there is no page at byte {directory:,}, where one is listed")
+        size = count * self._entry.size
+        data = self._read(directory + self._count.size, size + self._offset.size)
+        return list(self._entry.iter_unpack(data[:size])), self._offset.unpack_from(data, size)[0]
+
+    def _value(self, entry: Entry, itemsize: int) -> bytes:
+        size, field = entry[2] * itemsize, entry[3]
+        return field[:size] if size <= len(field) else self._read(self._offset.unpack(field)[0], size)
+
+    def _number(self, entry: Entry) -> int:
+        code = self.order + INTEGER_TYPES[entry[1]]
+        return struct.unpack(code, self._value(entry, struct.calcsize(code)))[0]
+
+    def _numbers(self, entry: Entry) -> Int[np.ndarray, " count"]:
+        dtype = np.dtype(self.order + INTEGER_TYPES[entry[1]])
+        return np.frombuffer(self._value(entry, dtype.itemsize), dtype).astype(np.int64)

@@ -1,0 +1,111 @@
+"""How one TIFF page stores its pixels."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pchem_jax.errors import InputError
+from pchem_jax.files.readers.checks import check_dtype, colour_error
+
+DEFAULTS = {
+    254: 0,
+    256: 0,
+    257: 0,
+    258: 1,
+    259: 1,
+    262: 1,
+    266: 1,
+    277: 1,
+    278: 0,
+    317: 1,
+    322: 0,
+    323: 0,
+    339: 1,
+    32997: 1,
+}
+"""The tag behind each of `Layout`'s numbers, in order, and its value where it is absent."""
+UNCOMPRESSED = 1
+GREATEST_RATIO = {UNCOMPRESSED: 1, 5: 4096, 8: 1032, 32946: 1032, 32773: 64}
+"""The most that LZW, deflate and PackBits can shrink data by."""
+JPEG = (6, 7, 34892)
+GREYSCALE, PALETTE = (0, 1), 3
+KINDS = {1: "u", 2: "i", 3: "f", 4: "u"}
+
+
+@dataclass(frozen=True)
+class Layout:
+    byte_order: str
+    subfile_type: int
+    columns: int
+    rows: int
+    bits: int
+    compression: int
+    photometric: int
+    fill_order: int
+    samples: int
+    rows_per_strip: int
+    predictor: int
+    tile_width: int
+    tile_length: int
+    sample_format: int
+    depth: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows, self.columns
+
+    @property
+    def is_preview(self) -> bool:
+        return bool(self.subfile_type & 0b101)
+
+    @cached_property
+    def dtype(self) -> np.dtype:
+        if self.bits == 1 or self.sample_format not in KINDS:
+            return np.dtype(bool if self.bits == 1 else complex)
+        size = next(size for size in (1, 2, 4, 8) if self.bits <= 8 * size)
+        return np.dtype(f"{self.byte_order}{KINDS[self.sample_format]}{size}")
+
+    @cached_property
+    def nbytes(self) -> int:
+        return self.rows * -(-self.columns * self.bits * self.samples // 8)
+
+    @cached_property
+    def fewest_bytes(self) -> int:
+        """That could hold the page, once compressed."""
+        return self.nbytes // GREATEST_RATIO.get(self.compression, 2**20)
+
+    @cached_property
+    def segments(self) -> int:
+        """Strips or tiles in a plane."""
+        if self.tile_width:
+            return -(-self.rows // self.tile_length) * -(-self.columns // self.tile_width)
+        return -(-self.rows // (self.rows_per_strip or self.rows))
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether the bytes are the pixels, row after row."""
+        untouched = (self.compression, self.predictor, self.fill_order, self.tile_width) == (
+            UNCOMPRESSED,
+            1,
+            1,
+            0,
+        )
+        return untouched and self.bits == 8 * self.dtype.itemsize
+
+    def check(self, name: str, *, display_palette: bool) -> None:
+        """Refuse pages that are not a camera's values. Some programs add a palette only for display."""
+        if self.samples > 1:
+            detail = f"{self.samples} samples a pixel; tifffile writes grey with photometric='minisblack'"
+            raise colour_error(name, detail)
+        if self.photometric not in GREYSCALE and not (self.photometric == PALETTE and display_palette):
+            raise colour_error(name, "its values are indices into a palette, or a colour mosaic")
+        check_dtype(self.dtype, name)
+        if self.compression in JPEG and self.bits == 8:
+            raise InputError(
+                f"{name} is JPEG-compressed, which alters its values. Save it without lossy compression."
+            )
+        if self.depth > 1:
+            raise InputError(
+                f"{name} is a volumetric TIFF, which is not supported. Save it with one frame a page."
+            )
