@@ -7,6 +7,8 @@ import zarr
 from astropy.io import fits
 from reader_files import FRAMES, OTHER, TWO, assert_reads, assert_refused, opened, write_hdf5, write_matlab
 
+from pchem_jax.errors import InputError
+
 
 def save_members(path, **members):
     if path.suffix == ".npz":
@@ -73,15 +75,20 @@ def test_unwritten_hdf5_frames_are_left_out(tmp_path, settings):
     assert "missing 6 of its 12 frames (3, 6, 7, 9, 10, 11)" in assert_reads(path, FRAMES[written])
 
 
-@pytest.mark.parametrize("version", [2, 3])
-def test_unwritten_zarr_frames_are_left_out(tmp_path, version):
-    array = zarr.create_array(
-        tmp_path / "a", shape=FRAMES.shape, dtype="u2", chunks=(2, 9, 26), zarr_format=version
-    )
+@pytest.mark.parametrize("settings", [{"zarr_format": 2}, {}, {"shards": (8, 18, 26)}])
+def test_unwritten_zarr_frames_are_left_out(tmp_path, settings):
+    array = zarr.create_array(tmp_path / "a", shape=FRAMES.shape, dtype="u2", chunks=(2, 9, 26), **settings)
     assert_refused(tmp_path / "a", "None of the frames")
     array[:4], array[6:] = FRAMES[:4], FRAMES[6:]
     for source in (tmp_path / "a", array):
         assert "missing 2 of its 12 frames (4, 5)" in assert_reads(source, np.delete(FRAMES, [4, 5], 0))
+
+
+def test_a_zarr_chunk_that_goes_after_opening_is_not_zeros(tmp_path):
+    stack = opened(zarr.create_array(tmp_path / "a", data=FRAMES, chunks=(1, 18, 26), zarr_format=2))
+    (tmp_path / "a" / "5.0.0").unlink()
+    with pytest.raises(InputError, match=r"5\.0\.0 does not exist"):
+        stack.read()
 
 
 @pytest.mark.parametrize(

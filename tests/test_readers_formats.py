@@ -15,7 +15,6 @@ import zarr
 from astropy.io import fits
 from reader_files import FRAMES, assert_reads, assert_refused, cut_short, opened, write_hdf5
 
-import pchem_jax
 from pchem_jax.errors import InputError
 from pchem_jax.files.readers import spool
 
@@ -73,6 +72,9 @@ TILEABLE = {
     "singleton-sample.tif": tiff(FRAMES[..., None]),
     "frames-last.tif": tiff(FRAMES.transpose(1, 2, 0), metadata={"axes": "YXT"}, photometric="minisblack"),
     "appended.tif": appended(),
+    "appended-one-sample.tif": lambda path: [
+        tifffile.imwrite(path, f[..., None], append=True) for f in FRAMES
+    ],
     "appended-bare.tif": appended(metadata=None),
     "contiguous.tif": page_by_page(contiguous=True),
     "pillow.tif": with_pillow(),
@@ -206,13 +208,11 @@ def test_a_missing_extra_is_named(path, module, extra, monkeypatch):
 def test_importing_needs_no_extra_and_a_missing_codec_is_named(path):
     script = (
         "import sys; sys.modules['imagecodecs'] = None\n"
-        "from types import ModuleType\n"
-        "package = sys.modules['pchem_jax'] = ModuleType('pchem_jax'); package.__path__ = sys.argv[2:]\n"
         "from pchem_jax.files.readers import open_stack\n"
         "print(sorted({'jax', 'h5py', 'zarr', 'astropy', 'dask'} & set(sys.modules)))\n"
         "open_stack(sys.argv[1])"
     )
-    command = [sys.executable, "-c", script, path, *pchem_jax.__path__]
+    command = [sys.executable, "-c", script, path]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.stdout == "[]\n"
     assert 'pip install "pchem-jax[codecs]"' in done.stderr

@@ -75,6 +75,17 @@ def test_an_array_is_not_copied_and_slices_as_numpy_does():
         np.testing.assert_array_equal(stack.read(*key), FRAMES[key], strict=True)
 
 
+@pytest.mark.parametrize("patch_bytes", [1, 10**6])
+def test_patches_read_together_or_apart(tmp_path, monkeypatch, patch_bytes):
+    monkeypatch.setattr("pchem_jax.files.readers.stack.PATCH_BYTES", patch_bytes)
+    monkeypatch.setattr("pchem_jax.files.readers.stack.PASS_BYTES", 4000)
+    np.save(tmp_path / "a.npy", FRAMES)
+    patches = [np.s_[0:1, 3:9], np.s_[5:8, :], np.s_[15:16, 20:]]
+    blocks = opened(tmp_path / "a.npy", roi="2:,1:").read_patches(slice(1, None, 2), patches)
+    for block, patch in zip(blocks, patches, strict=True):
+        np.testing.assert_array_equal(block, FRAMES[1::2, 2:, 1:][:, *patch])
+
+
 class Sliceable:
     def __init__(self, data, **attributes):
         self.data, self.shape, self.pixels_read = data, data.shape, 0

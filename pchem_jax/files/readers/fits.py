@@ -129,6 +129,8 @@ def _open_hdu(
             CompressedImage(path, number), dtype, axes, [int(size) for size in hdu.tile_shape]
         )
         frames.paths, frames.tileable, frames.member = [path], False, str(number)
+        if dtype.kind == "f" or hdu.compression_type == "HCOMPRESS_1":
+            frames.noting(f"{path.name} is compressed in a way that may round its values, which adds noise.")
     elif gzipped:
         check_holds(path.name, math.prod(hdu.shape) * dtype.itemsize, DEFLATE_RATIO * path.stat().st_size)
         frames = StreamFrames(path, "", _open_gzip, start, dtype, axes)

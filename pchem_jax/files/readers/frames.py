@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from pathlib import Path
-from typing import Self, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Int, Real
@@ -40,7 +40,7 @@ class Frames(ABC):
         """Release any handle that is kept between reads. A later read opens it again."""
         return
 
-    def noting(self, *notes: str) -> Self:
+    def noting(self, *notes: str) -> "Frames":
         self.notes = (*self.notes, *notes)
         return self
 

@@ -4,6 +4,7 @@ Two ways serve. A short-lived map lets NumPy copy many small pieces in one call,
 Plain reads suit pieces that lie far apart: a map would fetch, and hold, much around each of them.
 """
 
+import math
 import mmap
 import os
 from io import FileIO
@@ -18,28 +19,37 @@ WINDOW_BYTES = 2**24
 """The most of a file that one thread maps at a time."""
 FAR_BYTES = 2**20
 """Pieces that are this far apart are read one by one."""
+NEAR_BYTES = 2**15
+"""Rows that are this close are fetched from disk together, with what lies between them."""
 SPARSE = 8
 """A read is sparse if it wants less than one part in this many of the bytes that it spans."""
 
 
 def gather(path: Path, starts: Indices, strides: tuple[int, int], dtype: np.dtype, out: Block) -> None:
     """Fill `out[f, r, c]` from the byte `starts[f] + r * strides[0] + c * strides[1]`."""
-    _, rows, columns = out.shape
+    count, rows, columns = out.shape
     piece = (rows - 1) * strides[0] + (columns - 1) * strides[1] + dtype.itemsize
-    first, last = (int(starts[0]),) * 2 if len(starts) == 1 else (int(starts.min()), int(starts.max()))
+    places = starts.tolist()
+    spread, end = max(places) - min(places), max(places) + piece
+    rows_packed = columns == 1 or strides[1] == dtype.itemsize
+    packed = rows_packed and (rows == 1 or strides[0] == columns * dtype.itemsize)
+    sparse = out.nbytes * SPARSE < spread + piece
     with FileIO(path) as file:
-        check_holds(str(path), last + piece, os.fstat(file.fileno()).st_size)
-        sparse = out.nbytes * SPARSE < last + piece - first
-        cold = sparse and not _cached(file, int(starts[len(starts) // 2]) + piece - 1)
-        packed = (columns == 1 or strides[1] == dtype.itemsize) and (
-            rows == 1 or strides[0] == columns * dtype.itemsize
-        )
-        if packed and (cold or last - first >= FAR_BYTES * (len(starts) - 1)):
-            _read_pieces(file, starts.tolist(), out, prefetch=cold)
+        check_holds(str(path), end, os.fstat(file.fileno()).st_size)
+        probes = (places[0], places[count // 2] + piece // 2, end - 1)
+        cold = sparse and not all(_cached(file, offset) for offset in probes)
+        far = spread >= FAR_BYTES * (count - 1)
+        large = sparse and far and packed and piece >= NEAR_BYTES  # asking costs little beside the copy
+        together = packed or (rows_packed and strides[0] <= NEAR_BYTES)
+        if (large or (cold and together)) and hasattr(os, "posix_fadvise"):
+            for start in places:  # queue every request before waiting for the first
+                os.posix_fadvise(file.fileno(), start, piece, os.POSIX_FADV_WILLNEED)
+        if packed and (cold or far):
+            _read_pieces(file, places, out)
             if not dtype.isnative:
                 out.byteswap(inplace=True)
         else:
-            _copy_mapped(file, starts, strides, dtype, out, scattered=cold)
+            _copy_mapped(file, starts, strides, dtype, out, scattered=sparse)
 
 
 def _cached(file: FileIO, offset: int) -> bool:
@@ -53,11 +63,8 @@ def _cached(file: FileIO, offset: int) -> bool:
     return True
 
 
-def _read_pieces(file: FileIO, starts: list[int], out: Block, *, prefetch: bool) -> None:
+def _read_pieces(file: FileIO, starts: list[int], out: Block) -> None:
     size, descriptor = out[0].nbytes, file.fileno()
-    if prefetch:  # queue every request before waiting for the first
-        for start in starts:
-            os.posix_fadvise(descriptor, start, size, os.POSIX_FADV_WILLNEED)
     target = out.data.cast("B")
     positioned = hasattr(os, "preadv")
     for index, start in enumerate(starts):
@@ -80,10 +87,7 @@ def _copy_mapped(
     extents = [int(starts.max()) - first, (out.shape[1] - 1) * strides[0], (out.shape[2] - 1) * strides[1]]
     if sum(extents) > WINDOW_BYTES:
         axis = extents.index(max(extents))
-        step = -(
-            -out.shape[axis]
-            // min(out.shape[axis], -(-extents[axis] // WINDOW_BYTES) + (extents[axis] <= WINDOW_BYTES))
-        )
+        step = math.ceil(out.shape[axis] / (extents[axis] // WINDOW_BYTES + 2))
         for at in range(0, out.shape[axis], step):
             part = slice(at, at + step)
             moved = starts[part] if axis == 0 else starts + at * strides[axis - 1]
@@ -95,8 +99,8 @@ def _copy_mapped(
     lead = first % mmap.ALLOCATIONGRANULARITY
     length = lead + sum(extents) + dtype.itemsize
     with mmap.mmap(file.fileno(), length, access=mmap.ACCESS_READ, offset=first - lead) as window:
-        if scattered:
-            window.madvise(mmap.MADV_RANDOM)
+        if scattered and hasattr(mmap, "MADV_RANDOM"):
+            window.madvise(mmap.MADV_RANDOM)  # no reading ahead
         steps = starts[1:] - starts[:-1]
         step = int(steps[0]) if len(steps) else 0
         if step >= 0 and (steps == step).all():

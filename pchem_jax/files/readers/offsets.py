@@ -60,7 +60,7 @@ def packed_strides(shape: Sequence[int], itemsize: int) -> list[int]:
 
 def stored_array(
     path: Path, offset: int, dtype: np.dtype, axes: Axes, strides: Sequence[int] | None = None
-) -> OffsetFrames:
+) -> Frames:
     """The frames of an array that starts at a byte of a file, in C order unless `strides` are given."""
     strides = strides or packed_strides(axes.stored_shape, dtype.itemsize)
     reach = sum((size - 1) * stride for size, stride in zip(axes.stored_shape, strides, strict=True))

@@ -77,7 +77,9 @@ def _open_source(source: Any, options: ReadOptions) -> tuple[Frames, str]:
         hasattr(source, "shape") and hasattr(source, "__getitem__")
     ):
         return _open_sliceable(source, options, "the array"), "the array"
-    if not isinstance(source, Iterable) or isinstance(source, bytes | Mapping) or hasattr(source, "read"):
+    if isinstance(source, Mapping) or is_instance(source, "zarr", "Group"):
+        raise InputError(f"This {type(source).__name__} is not a stack: give one of its arrays, or its path.")
+    if not isinstance(source, Iterable) or isinstance(source, bytes) or hasattr(source, "read"):
         raise InputError(f"A value of type {type(source).__name__} is not a stack. {KINDS}")
     items = list(source)
     if not items:
@@ -107,8 +109,9 @@ def _open_sliceable(array: Any, options: ReadOptions, name: str) -> Frames:
             raise InputError(f"The HDF5 file of {name} is closed. Keep it open, or give its path.")
         with reading(name):
             return hdf5.open_dataset(array, options, name)
+    version_3 = is_instance(array, "zarr", "Array") and hasattr(array, "metadata")
     with reading(name):
-        return (zarr.open_array if is_instance(array, "zarr", "Array") else open_array)(array, options, name)
+        return (zarr.open_array if version_3 else open_array)(array, options, name)
 
 
 def _find_listed(items: Sequence[Any], options: ReadOptions) -> list[Found]:

@@ -1,17 +1,20 @@
 """A selection of frames and pixels from one source."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Self
 
 import numpy as np
 
 from pchem_jax.errors import InputError
 from pchem_jax.files.readers.checks import check_dtype, check_shape, counted, reading
 from pchem_jax.files.readers.fingerprints import fingerprint
-from pchem_jax.files.readers.frames import Block, Frames
+from pchem_jax.files.readers.frames import Block, Frames, as_slice
 from pchem_jax.files.readers.options import ReadOptions
 
 ALL = slice(None)
+PATCH_BYTES = 2**13
+"""Seeking out a patch in a frame costs about as much as reading this much of it."""
+PASS_BYTES = 2**23
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +63,24 @@ class Stack:
             block = self.source.read(times[::direction], *covering)
         return block[::direction, :: area[0].step, :: area[1].step]
 
+    def read_patches(self, frames: slice, patches: Sequence[tuple[slice, slice]]) -> list[Block]:
+        """`read` for each (rows, columns). Many patches of small frames are cut from one pass over them."""
+        count, rows, columns = self.shape
+        frame_bytes = rows * columns * self.dtype.itemsize
+        wanted = range(count)[frames]
+        separately = self.in_memory or (self.tileable and frame_bytes > PATCH_BYTES * len(patches))
+        if separately or len(patches) < 2 or not wanted or wanted.step < 0:
+            return [self.read(frames, *patch) for patch in patches]
+        blocks = [
+            self.source.blank(wanted, range(rows)[down], range(columns)[across]) for down, across in patches
+        ]
+        at_once = max(1, PASS_BYTES // frame_bytes)
+        for first in range(0, len(wanted), at_once):
+            whole = self.read(as_slice(wanted[first : first + at_once]))
+            for block, patch in zip(blocks, patches, strict=True):
+                block[first : first + at_once] = whole[:, *patch]
+        return blocks
+
     def fingerprint(self) -> str:
         """A short text that changes when the data or the selection does."""
         with reading(self.name):
@@ -68,7 +89,7 @@ class Stack:
     def close(self) -> None:
         self.source.close()
 
-    def __enter__(self) -> Self:
+    def __enter__(self) -> "Stack":
         return self
 
     def __exit__(self, *exception: object) -> None:

@@ -7,11 +7,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pchem_jax.files.extras import require
 from pchem_jax.files.readers.arrays import ArrayFrames, arrange_array
-from pchem_jax.files.readers.axes import labels_of
+from pchem_jax.files.readers.axes import Axes, labels_of
+from pchem_jax.files.readers.checks import check_holds
 from pchem_jax.files.readers.chunked import without_unwritten
-from pchem_jax.files.readers.frames import Frames
+from pchem_jax.files.readers.frames import Block, Frames
 from pchem_jax.files.readers.members import Attached, Member, open_member
 from pchem_jax.files.readers.options import ReadOptions
 
@@ -55,21 +58,56 @@ def _arrays(group: Any, folder: Path) -> Iterator[tuple[Any, str]]:
         yield from [(item, "")] if hasattr(item, "shape") else _arrays(item, child)
 
 
+class ChunkFiles(ArrayFrames):
+    """An array in a local folder. Zarr alone would read zeros for a chunk file that has since gone."""
+
+    def __init__(self, array: Any, axes: Axes, folder: Path) -> None:
+        super().__init__(array, array.dtype, axes, array.chunks)
+        self.member, self.file_shape = array.path, array.shards or array.chunks
+        self.paths = sorted(Path(parent, file) for parent, _, files in os.walk(folder) for file in files)
+        keys = {path: _CHUNK_KEY.fullmatch(path.relative_to(folder).as_posix()) for path in self.paths}
+        indices = {path: re.split("[./]", key[1]) for path, key in keys.items() if key}
+        self.files = [path for path, index in indices.items() if len(index) == array.ndim]
+        self.corners = (
+            np.array([indices[path] for path in self.files], int).reshape(-1, array.ndim) * self.file_shape
+        )
+
+    def read(self, frames: range, rows: range, columns: range) -> Block:
+        block = super().read(frames, rows, columns)
+        key = self.axes.key(frames, rows, columns)
+        low, high = np.array([(at.start, at.stop) if isinstance(at, slice) else (at, at + 1) for at in key]).T
+        for touched in np.flatnonzero(
+            ((self.corners < high) & (self.corners + self.file_shape > low)).all(1)
+        ):
+            self.files[touched].stat()
+        return block
+
+    def written(self) -> Iterator[list[int]]:
+        """The first index of every chunk that holds data. A shard lists its chunks in an index."""
+        if not self.array.shards:
+            yield from self.corners.tolist()
+            return
+        sharding = self.array.metadata.codecs[0]
+        grid = np.array(self.file_shape) // self.array.chunks
+        size = 16 * int(grid.prod())
+        checksum = 4 * (len(sharding.index_codecs) - 1)
+        at_end = sharding.to_dict()["configuration"]["index_location"] == "end"
+        for path, corner in zip(self.files, self.corners, strict=True):
+            check_holds(str(path), size + checksum, path.stat().st_size)
+            with path.open("rb") as file:
+                file.seek(*((-size - checksum, os.SEEK_END) if at_end else (0,)))
+                offsets = np.frombuffer(file.read(size), "<i8")[::2].reshape(grid)
+            yield from (corner + np.argwhere(offsets != -1) * self.array.chunks).tolist()
+
+
 def open_array(array: Any, options: ReadOptions, name: str, labels: str = "") -> Frames:
     """Read an array, whoever opened it. One in a local folder is checked for unwritten frames."""
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS", ())
     axes = arrange_array(array.shape, array.dtype, options, name, labels or labels_of(names))
-    frames = ArrayFrames(array, array.dtype, axes, array.chunks)
     if not isinstance(root := getattr(array.store, "root", None), Path):
-        return frames
-    folder, frames.member = root.absolute() / array.path, array.path
-    frames.paths = sorted(Path(parent, file) for parent, _, files in os.walk(folder) for file in files)
-    keys = (_CHUNK_KEY.fullmatch(path.relative_to(folder).as_posix()) for path in frames.paths)
-    indices = (re.split("[./]", key[1]) for key in keys if key)
-    stored = getattr(array, "shards", None) or array.chunks
-    corners = [
-        [int(number) * size for number, size in zip(index, stored, strict=True)]
-        for index in indices
-        if len(index) == len(stored)
-    ]
-    return without_unwritten(frames, axes, stored, corners, name)
+        return ArrayFrames(array, array.dtype, axes, array.chunks)
+    if not root.is_absolute():  # a worker may run in another folder
+        zarr, root = require("zarr", "zarr", f"Reading {name}"), root.absolute()
+        array = zarr.open_array(zarr.storage.LocalStore(root, read_only=True), path=array.path, mode="r")
+    frames = ChunkFiles(array, axes, root / array.path)
+    return without_unwritten(frames, axes, array.chunks, frames.written(), name)

@@ -1,15 +1,15 @@
 """Walk a TIFF file's directories, to learn where each page's pixels lie and that they are all there.
 
-tifffile decodes the pages that need it. It is not used for the walk, because it takes ten times as long a
-page, and answers a broken chain or a missing strip with a log line and fewer frames, or zeros.
+tifffile decodes the pages that need it. It is not used for the walk, because it is slow on long files,
+and answers a broken chain or a missing strip with a log line and fewer frames, or zeros.
 """
 
 import os
 import struct
-from functools import cached_property
+from functools import cached_property, lru_cache
 from io import FileIO
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
@@ -19,12 +19,17 @@ from pchem_jax.files.readers.checks import COPY_AGAIN, check_holds, check_shape
 from pchem_jax.files.readers.tiff.layout import DEFAULTS, Layout
 
 DESCRIPTION = 270
+USUAL_DIRECTORY_BYTES = 512
 STRIPS, TILES = (273, 279), (324, 325)
 """The tags of the offsets and of the byte counts."""
 INTEGER_TYPES = {1: "B", 3: "H", 4: "I", 6: "b", 8: "h", 9: "i", 13: "I", 16: "Q", 17: "q", 18: "Q"}
 
 Entry = tuple[int, int, int, bytes]
 """A tag, its type, its count, and its value or the offset of that."""
+
+
+_shared_layout = lru_cache(maxsize=16)(Layout)
+"""The files of a sequence then work out what follows from their layout only once."""
 
 
 class Page(NamedTuple):
@@ -53,7 +58,7 @@ class Directories:
         self._first: int = self._offset.unpack_from(self.head, self._offset.size)[0]
         self._layouts: dict[tuple[Entry | None, ...], Layout] = {}
 
-    def __enter__(self) -> Self:
+    def __enter__(self) -> "Directories":
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -101,10 +106,8 @@ class Directories:
         tags = {entry[0]: entry for entry in entries}
         key = tuple(map(tags.get, DEFAULTS))
         if (layout := self._layouts.get(key)) is None:
-            values = [
-                int(self._numbers(tags[tag])[0]) if tag in tags else usual for tag, usual in DEFAULTS.items()
-            ]
-            layout = self._layouts[key] = Layout(self.order, *values)
+            values = [self._number(tags[tag]) if tag in tags else usual for tag, usual in DEFAULTS.items()]
+            layout = self._layouts[key] = _shared_layout(self.order, *values)
             check_shape((1, *layout.shape), self.name)
         descriptions = (
             tuple([entry for entry in entries if entry[0] == DESCRIPTION]) if DESCRIPTION in tags else ()
@@ -139,20 +142,24 @@ class Directories:
         return self.file.read(size)
 
     def _entries(self, directory: int) -> tuple[list[Entry], int]:
-        (count,) = self._count.unpack(self._read(directory, self._count.size))
+        data = self._read(directory, max(self._count.size, min(USUAL_DIRECTORY_BYTES, self.size - directory)))
+        (count,) = self._count.unpack_from(data)
         if not 0 < count <= 4096:
             raise self.corrupt(f"there is no page at byte {directory:,}, where one is listed")
-        size = count * self._entry.size
-        data = self._read(directory + self._count.size, size + self._offset.size)
-        return list(self._entry.iter_unpack(data[:size])), self._offset.unpack_from(data, size)[0]
+        end = self._count.size + count * self._entry.size
+        if len(data) < end + self._offset.size:
+            data = self._read(directory, end + self._offset.size)
+        entries = list(self._entry.iter_unpack(data[self._count.size : end]))
+        return entries, self._offset.unpack_from(data, end)[0]
 
     def _value(self, entry: Entry, itemsize: int) -> bytes:
         size, field = entry[2] * itemsize, entry[3]
         return field[:size] if size <= len(field) else self._read(self._offset.unpack(field)[0], size)
 
     def _number(self, entry: Entry) -> int:
+        """The first of an entry's integers."""
         code = self.order + INTEGER_TYPES[entry[1]]
-        return struct.unpack(code, self._value(entry, struct.calcsize(code)))[0]
+        return struct.unpack_from(code, self._value(entry, struct.calcsize(code)))[0]
 
     def _numbers(self, entry: Entry) -> Int[np.ndarray, " count"]:
         dtype = np.dtype(self.order + INTEGER_TYPES[entry[1]])

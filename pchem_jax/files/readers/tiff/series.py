@@ -46,7 +46,7 @@ def _description(tiff: Directories, page: Page) -> Description:
     """A shape that does not fit the page was left behind by an editor, and is not believed."""
     for entry in page.descriptions:
         found = _parse(tiff.text(entry)) if entry[2] < 2**24 else None
-        if found and page.layout.samples == 1 and len(found.shape) > 1:
+        if found and page.layout.samples == page.layout.depth == 1 and len(found.shape) > 1:
             long = [size for size in found.shape if size != 1]
             tail = [size for size in page.layout.shape if size != 1]
             if long[len(long) - len(tail) :] == tail:
@@ -62,7 +62,8 @@ def open_frames(tiff: Directories, options: ReadOptions) -> Frames:
         page = pages[at]
         described = _description(tiff, page)
         count = math.prod(described.shape) // math.prod(page.layout.shape)
-        if count > 1 or (count and described.shape[-2:] != page.layout.shape):
+        one_page_cube = len(pages) == 1 and count == 1 and described.shape[-2:] != page.layout.shape
+        if count > 1 or (one_page_cube and described.shape):
             taken = 1 if described.single_header else count
             if at + taken > len(pages):
                 raise too_few_pages(tiff.name, count, len(pages) - at)
