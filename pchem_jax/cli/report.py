@@ -1,0 +1,29 @@
+"""``pchem-jax report``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import pchem_jax as pj
+from pchem_jax.cli.cache import enable_cache
+from pchem_jax.cli.options import Overwrite
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(help="The results of characterize.")],
+    *,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE", help="Instead of FOLDER/report.html.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write the HTML report from saved results. An earlier report is replaced."""
+    from pchem_jax.files.store import REPORT
+    from pchem_jax.files.writing import check_free
+    from pchem_jax.report.page import is_report, write_report
+
+    maps, path = pj.load(folder), (output or folder / REPORT).expanduser()
+    check_free(path, overwrite=overwrite or output is None or is_report(path))
+    enable_cache()
+    print(f"Report: {write_report(maps, path)}")

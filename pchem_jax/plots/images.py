@@ -1,0 +1,53 @@
+"""Drawing a reduced map in the sensor's coordinates."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+from jaxtyping import Float, Shaped
+from matplotlib.axes import Axes
+from matplotlib.image import AxesImage
+from matplotlib.ticker import MaxNLocator
+
+from pchem_jax.plots.reducing import Blocks, Reduced, is_strip
+from pchem_jax.plots.style import MISSING, say
+
+NO_ESTIMATES = "No pixel has an estimate"
+
+
+def robust_limits(values: Float[np.ndarray, " n"], tail: float = 0.01) -> tuple[float, float]:
+    """The range without each ``tail``, and without wild values even where there are more of them."""
+    low, lower, upper, high = np.quantile(values, [tail, 0.1, 0.9, 1 - tail])
+    if upper > lower:
+        low, high = max(low, lower - 3 * (upper - lower)), min(high, upper + 3 * (upper - lower))
+    if high - low <= 1e-13 * abs(high):
+        margin = 0.01 * abs(high) or 1.0
+        low, high = low - margin, high + margin
+    return float(low), float(high)
+
+
+def draw_cells(
+    ax: Axes, cells: Shaped[np.ndarray, "down across ..."], blocks: Blocks, origin: Sequence[int], **look: Any
+) -> AxesImage:
+    top, left = origin[0] - 0.5, origin[1] - 0.5
+    extent = left, left + cells.shape[1] * blocks.width, top + cells.shape[0] * blocks.height, top
+    aspect: Any = "auto" if is_strip(blocks.shape) else "equal"
+    image = ax.imshow(cells, extent=extent, origin="upper", aspect=aspect, interpolation="nearest", **look)
+    ax.set(xlim=(left, left + blocks.shape[1]), ylim=(top + blocks.shape[0], top))
+    ax.set(xlabel="column", ylabel="row")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+    return image
+
+
+def draw_map(ax: Axes, reduced: Reduced, label: str, origin: Sequence[int]) -> None:
+    shown = reduced.trusted if reduced.trusted.any() else np.isfinite(reduced.image)
+    if not shown.any():
+        return say(ax, NO_ESTIMATES)
+    low, high = robust_limits(reduced.image[shown])
+    colours = matplotlib.colormaps["viridis"].with_extremes(bad=MISSING)
+    image = draw_cells(ax, reduced.image, reduced.blocks, origin, cmap=colours, vmin=low, vmax=high)
+    scale = ax.inset_axes((1.03, 0, 0.04, 1))
+    ax.figure.colorbar(image, cax=scale, label=label, extend="both", ticks=MaxNLocator(5))
+    scale.yaxis.set_offset_position("left")

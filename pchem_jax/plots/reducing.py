@@ -1,0 +1,88 @@
+"""A map of any size, made small enough to draw by reading a band of rows at a time."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Bool, Float, Shaped
+
+_CELLS = 512  # along the longer side of an image
+_BAND = 2**20  # pixels
+_SAMPLE = 2**18  # pixels
+
+
+class Rows(Protocol):
+    """A map that gives its rows as an array."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    def __getitem__(self, rows: slice, /) -> Any: ...
+
+
+class Blocks(NamedTuple):
+    """How a map is cut into the cells of an image."""
+
+    shape: tuple[int, ...]  # of the map
+    height: int
+    width: int
+
+    def bands(self) -> Iterator[slice]:
+        """Runs of rows that hold whole blocks."""
+        rows = max(_BAND // (self.shape[1] * self.height), 1) * self.height
+        return (slice(first, first + rows) for first in range(0, self.shape[0], rows))
+
+    def combine(
+        self, how: np.ufunc, band: Shaped[np.ndarray, "rows columns"], dtype: Any = None
+    ) -> Shaped[np.ndarray, "down across"]:
+        tops = range(0, len(band), self.height)
+        down = np.stack([how.reduce(band[top : top + self.height], dtype=dtype) for top in tops])
+        return how.reduceat(down, np.arange(0, band.shape[1], self.width), axis=1)
+
+
+def is_strip(shape: tuple[int, ...]) -> bool:
+    """Whether a map is too thin to draw with square pixels."""
+    return max(shape) > 5 * min(shape)
+
+
+def blocks_of(shape: tuple[int, ...], cells: int = _CELLS) -> Blocks:
+    height, width = (math.ceil(side / cells) for side in shape)
+    return Blocks(shape, height, width) if is_strip(shape) else Blocks(shape, *[max(height, width)] * 2)
+
+
+class Reduced(NamedTuple):
+    blocks: Blocks
+    image: Float[np.ndarray, "down across"]  # the mean of a block's ok pixels, or without one, of all
+    trusted: Bool[np.ndarray, "down across"]  # the block has an ok pixel
+    row_means: Float[np.ndarray, " rows"]  # of ok pixels
+    column_means: Float[np.ndarray, " columns"]
+    ok: Float[np.ndarray, " ok"]  # the finite values in an even sample of the pixels
+    flagged: Float[np.ndarray, " flagged"]
+
+
+def _mean(total: np.ndarray, count: np.ndarray) -> np.ndarray:
+    return np.where(count > 0, total / np.maximum(count, 1), np.nan)
+
+
+def reduce_map(values: Rows, status: Rows | None = None) -> Reduced:
+    """Without a ``status``, every finite pixel counts as ok."""
+    blocks, columns = blocks_of(values.shape), values.shape[1]
+    stride = math.ceil(math.prod(values.shape) / _SAMPLE)
+    while math.gcd(stride, columns) > 1:
+        stride += 1
+    parts, column_totals, column_counts = [], np.zeros(columns), np.zeros(columns)
+    for rows in blocks.bands():
+        band = np.ma.filled(values[rows].astype(float), np.nan)
+        finite = np.isfinite(band)
+        ok = finite if status is None else finite & (status[rows] == 0)
+        kept, counts = np.where(ok, band, 0), blocks.combine(np.add, ok, np.int32)
+        image = _mean(blocks.combine(np.add, kept), counts)
+        if not counts.all():
+            totals = blocks.combine(np.add, np.where(finite, band, 0))
+            image = np.where(counts > 0, image, _mean(totals, blocks.combine(np.add, finite, np.int32)))
+        column_totals += kept.sum(0)
+        column_counts += ok.sum(0)
+        some, good, known = (part.ravel()[::stride] for part in (band, ok, finite))
+        parts.append((image, counts > 0, _mean(kept.sum(1), ok.sum(1)), some[good], some[known & ~good]))
+    image, trusted, row_means, sample, flagged = map(np.concatenate, zip(*parts, strict=True))
+    return Reduced(blocks, image, trusted, row_means, _mean(column_totals, column_counts), sample, flagged)

@@ -1,0 +1,39 @@
+"""The look that all plots share, set on each axis so that matplotlib's global settings stay the user's."""
+
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, NullFormatter
+
+DATA, MODEL, LINE, FAINT, MISSING = "#8fb4d9", "#c8401e", "#1f5a94", "#6b7480", "#d9dce1"
+
+
+def dress(ax: Axes, x: str, y: str) -> None:
+    ax.set(xlabel=x, ylabel=y)
+    ax.spines[["top", "right"]].set_visible(False)
+    for name, axis in (("x", ax.xaxis), ("y", ax.yaxis)):
+        if axis.get_scale() == "linear":
+            ax.locator_params(name, nbins=5)  # type: ignore[arg-type]
+            ax.ticklabel_format(axis=name, scilimits=(-4, 5))  # type: ignore[arg-type]
+        else:
+            axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+            axis.set_minor_formatter(NullFormatter())
+
+
+def legend(ax: Axes) -> None:
+    """In a row above the axis, where it hides no data."""
+    ax.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=3,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0,
+        handlelength=1.4,
+        columnspacing=1.2,
+    )
+
+
+def say(ax: Axes, message: str) -> None:
+    """Explain why there is nothing to draw."""
+    ax.text(0.5, 0.5, message, ha="center", va="center", color=FAINT, transform=ax.transAxes)
+    ax.set(xticks=[], yticks=[])
+    ax.spines[:].set_color(MISSING)

@@ -1,0 +1,92 @@
+"""Drawing the four views of a pixel. Each copes with a pixel that has no estimate, or no samples."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from pchem_jax.parameters import Parameters
+from pchem_jax.plots import curves
+from pchem_jax.plots.binned import Binned
+from pchem_jax.plots.style import DATA, FAINT, LINE, MODEL, dress, legend, say
+
+_BARS = 100  # that a histogram is merged down to, as far as its peaks allow
+_SAME_HEIGHT = 1.0  # nats
+_NO_SAMPLES = "No finite samples"
+
+
+def draw_histogram(ax: Axes, binned: Binned, pixel: Parameters) -> None:
+    if not (total := binned.counts.sum()):
+        return say(ax, _NO_SAMPLES)
+    fitted, shown = curves.is_estimate(pixel), binned.trimmed()
+    factor = len(shown.counts) / _BARS
+    if fitted and pixel.sigma * pixel.gain < 0.5:
+        factor = min(factor, 0.7 * pixel.sigma / shown.width)
+    shown = shown.merged(max(int(factor), 1))
+    beyond = round(total - shown.counts.sum())
+    label = f"samples ({beyond:,} out of view)" if beyond else "samples"
+    ax.stairs(shown.counts, shown.edges, fill=True, color=DATA, label=label if fitted else f"{label}; no fit")
+    margin = max(12 - len(shown.counts), 2) / 2 * shown.width
+    ends = shown.edges[0] - margin, shown.edges[-1] + margin
+    if fitted:
+        values = np.linspace(*ends, 1024)
+        expected = total * shown.width * curves.density(values, pixel)
+        ax.plot(values, expected, color=MODEL, linewidth=1.3, label="fitted density")
+    ax.set(xlim=ends, ylim=(0, None))
+    dress(ax, "value (DN)", "frames")
+    legend(ax)
+
+
+def draw_fourier(ax: Axes, binned: Binned, pixel: Parameters) -> None:
+    if not (total := binned.counts.sum()):
+        return say(ax, _NO_SAMPLES)
+    size = max(8 * len(binned.counts), 1024)
+    frequencies = np.fft.rfftfreq(size, binned.width)
+    found = np.abs(np.fft.rfft(binned.counts, size)) / total
+    ax.fill_between(frequencies, found, color=DATA, linewidth=0, label="samples")
+    highest = frequencies[-1]
+    if curves.is_estimate(pixel):
+        highest = min(highest, 2.5 * pixel.gain)
+        fine = np.linspace(0, highest, 1024)
+        ax.plot(fine, curves.magnitude(fine, pixel), color=MODEL, linewidth=1.3, label="fit")
+        if pixel.gain < highest:
+            height = curves.magnitude(np.array([pixel.gain]), pixel)[0]
+            ax.text(pixel.gain, min(height + 0.08, 0.95), "gain", ha="center", color=MODEL, fontsize="small")
+    ax.axhline(total**-0.5, color=FAINT, linestyle=":", linewidth=1, label="noise")
+    ax.set(xlim=(0, highest), ylim=(0, 1.03))
+    dress(ax, "frequency (1/DN)", "Fourier magnitude")
+    legend(ax)
+
+
+def draw_electrons(ax: Axes, samples: Float[np.ndarray, " frames"], pixel: Parameters) -> None:
+    if not len(samples) or not curves.is_estimate(pixel):
+        return say(ax, "No estimate to count electrons with")
+    reach = 5 * math.sqrt(pixel.exposure) + 3
+    first, last = max(math.floor(pixel.exposure - reach), 0), math.ceil(pixel.exposure + reach)
+    width = math.ceil((last - first) / 60)
+    bins = Binned(first + (width - 1) / 2, width, np.zeros((last - first) // width + 1))
+    found = bins.tally(curves.counted(samples, pixel).astype(float))
+    ax.bar(found.centres, found.counts, 0.85 * width, color=DATA, label="counted")
+    expected = len(samples) * width * curves.poisson(found.centres, pixel)
+    ax.plot(found.centres, expected, "o", color=MODEL, markersize=4, label="Poisson at the fitted exposure")
+    dress(ax, "electrons", "frames")
+    ax.xaxis.set_major_locator(MaxNLocator(8, integer=True))
+    legend(ax)
+
+
+def draw_likelihood(ax: Axes, binned: Binned, pixel: Parameters) -> None:
+    """EM from the paper's start, and from the automatic one too where that falls short of the fit."""
+    if np.count_nonzero(binned.counts) < 2 or not curves.is_estimate(pixel):
+        return say(ax, "No estimate for EM to climb to")
+    height = curves.log_likelihood(binned, pixel)
+    if paper := curves.ascent(binned, "paper"):
+        ax.plot(paper, "o-", color=LINE, markersize=3, label="paper's start")
+    if not paper or paper[-1] < height - _SAME_HEIGHT:
+        ax.plot(curves.ascent(binned, "auto"), "s-", color=DATA, markersize=3, label="automatic start")
+    ax.axhline(height, color=MODEL, linestyle="--", linewidth=1.3, label="fit")
+    dress(ax, "EM iteration", "log-likelihood (nats)")
+    ax.ticklabel_format(axis="y", style="plain", useOffset=False)
+    ax.xaxis.set_major_locator(MaxNLocator(8, integer=True))
+    legend(ax)

@@ -1,0 +1,80 @@
+"""Panels of the checks of the whole sensor: its histogram, peak spacing and drift."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from pchem_jax.overview import number
+from pchem_jax.plots.binned import Binned
+from pchem_jax.plots.style import DATA, FAINT, LINE, MODEL, dress, legend
+from pchem_jax.report.panels import Panel, panel
+
+_DRIFTS = {"light": ("Light", "e-"), "bias": ("Bias", "DN"), "level": ("Mean level", "DN")}
+
+
+def _draw_histogram(ax: Axes, check: dict[str, Any], logarithmic: bool) -> None:
+    observed = Binned(check["first"], check["width"], np.array(check["observed"], float))
+    ax.stairs(observed.counts, observed.edges, fill=True, color=DATA, label="observed")
+    ax.plot(observed.centres, check["predicted"], color=MODEL, linewidth=1.2, label="predicted by the maps")
+    if logarithmic:
+        highest = max(observed.counts.max(), 10)
+        ax.set(ylim=(max(0.5, highest / 1e6), 2 * highest), yscale="log")
+    else:
+        ax.set(xlim=observed.trimmed().edges[[0, -1]], ylim=(0, None))
+    dress(ax, "value (DN)", "samples")
+    legend(ax)
+
+
+def histogram_panels(summary: dict[str, Any]) -> list[Panel]:
+    if not (check := summary["checks"].get("histogram")):
+        return []
+    outcome = "They agree" if check["agrees"] else "They differ"
+    caption = (
+        f"{outcome}: beyond chance, {check['mismatch']:.1%} of the samples lie in other bins than predicted."
+    )
+    return [
+        panel("All samples of the main stack", caption, _draw_histogram, check, False),
+        panel("The same on a log scale", "This shows the tails.", _draw_histogram, check, True),
+    ]
+
+
+def _draw_spacing(ax: Axes, check: dict[str, Any]) -> None:
+    ax.errorbar(check["electrons"], check["spacing"], check["stderr"], fmt="o-", color=LINE, ms=4, lw=1)
+    ax.axhline(np.average(check["spacing"], weights=np.power(check["stderr"], -2)), color=FAINT, ls=":", lw=1)
+    dress(ax, "electrons", "to the next peak (DN)")
+    ax.xaxis.set_major_locator(MaxNLocator(8, integer=True))
+
+
+def _draw_drift(ax: Axes, series: list[tuple[str, list[float], dict[str, Any]]], unit: str) -> None:
+    for index, (role, frames, found) in enumerate(series):
+        colour = FAINT if role == "dark" else f"C{index}" if index else LINE
+        ax.errorbar(frames, found["values"], found["error"], fmt="o-", color=colour, ms=3, lw=1, label=role)
+    dress(ax, "frame", f"change ({unit})")
+    if len(series) > 1:
+        legend(ax)
+
+
+def _drift_caption(role: str, found: dict[str, Any], unit: str) -> str:
+    faults = [f"drifts by {number(found['range'], 2)} {unit}"] * found["drifts"]
+    faults += [f"flickers by {number(found['flicker'], 2)} {unit} rms"] * found["flickers"]
+    return f"{role.capitalize()}: {' and '.join(faults) or 'steady'}."
+
+
+def stability_panels(summary: dict[str, Any]) -> list[Panel]:
+    panels, checks = [], summary["checks"]
+    if spacing := checks.get("spacing"):
+        caption = "Uneven: the camera is nonlinear." if spacing["uneven"] else "Even, as the model assumes."
+        panels.append(panel("Peak spacing", caption, _draw_spacing, spacing))
+    drifts = list(zip(summary["inputs"], checks.get("drift") or (), strict=False))
+    for key, (title, unit) in _DRIFTS.items():
+        series = [
+            (source["role"].replace("_", " "), drift["frames"], drift[key])
+            for source, drift in drifts
+            if drift and key in drift
+        ]
+        if series:
+            caption = " ".join(_drift_caption(role, found, unit) for role, _, found in series)
+            panels.append(panel(f"{title} over the run", caption, _draw_drift, series, unit))
+    return panels

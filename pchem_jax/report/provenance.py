@@ -1,0 +1,38 @@
+"""What was run, on what and with which settings, as rows of text."""
+
+from typing import Any
+
+from pchem_jax.overview import number
+from pchem_jax.report.verdict import spoken
+
+_LISTED_PATHS = 3
+
+
+def _input(source: dict[str, Any]) -> str:
+    frames, rows, columns = source["shape"]
+    paths = source["paths"] or []
+    lines = [
+        f"{source['name']}: {frames:,} frames of {rows} x {columns}, {source['dtype']}; {source['frames_used']:,} used",
+        *paths[:_LISTED_PATHS],
+    ]
+    if len(paths) > _LISTED_PATHS:
+        lines.append(f"and {len(paths) - _LISTED_PATHS:,} more")
+    return "\n".join(lines)
+
+
+def _setting(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "not given" if value is None else str(value)
+
+
+def provenance(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    rows = [(spoken(source["role"]), _input(source)) for source in summary["inputs"]]
+    rows += [(spoken(name), _setting(value)) for name, value in summary["settings"].items()]
+    rows.append(("samples left out", f"{summary['statistics']['outliers']:,}"))
+    if device := summary.get("device"):
+        rows.append(("device", "{count} x {kind} ({platform})".format(**device)))
+    if timing := summary.get("timing"):
+        rows.append(("time", f"{number(timing['seconds'], 3)} s"))
+    versions = ", ".join(f"{name} {version}" for name, version in summary["versions"].items())
+    return [*rows, ("versions", versions)]

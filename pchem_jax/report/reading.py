@@ -1,0 +1,32 @@
+"""Reading large maps without keeping them in memory."""
+
+import mmap
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Shaped
+
+from pchem_jax.plots.reducing import Rows
+
+
+@dataclass(frozen=True)
+class _FileRows:
+    path: Path
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __getitem__(self, rows: slice) -> Shaped[np.ndarray, "rows columns"]:
+        wanted, columns = range(self.shape[0])[rows], self.shape[1]
+        offset = self.offset + wanted.start * columns * self.dtype.itemsize
+        return np.fromfile(self.path, self.dtype, len(wanted) * columns, offset=offset).reshape(-1, columns)
+
+
+def rows_of(values: Shaped[np.ndarray, "rows columns"]) -> Rows:
+    """A memory map keeps every page that it has touched, so its rows are read from its file instead."""
+    if isinstance(values, np.memmap) and isinstance(values.base, mmap.mmap):
+        path = Path(values.filename or "")
+        if path.is_file():
+            return _FileRows(path, values.offset, values.shape, values.dtype)
+    return values
