@@ -11,9 +11,7 @@ from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
 from pchem_jax.plots.reducing import Blocks, Reduced, is_strip
-from pchem_jax.plots.style import MISSING, say
-
-NO_ESTIMATES = "No pixel has an estimate"
+from pchem_jax.plots.style import MISSING, plain_ticks, say
 
 
 def robust_limits(values: Float[np.ndarray, " n"], tail: float = 0.01) -> tuple[float, float]:
@@ -33,7 +31,7 @@ def draw_cells(
     top, left = origin[0] - 0.5, origin[1] - 0.5
     extent = left, left + cells.shape[1] * blocks.width, top + cells.shape[0] * blocks.height, top
     aspect: Any = "auto" if is_strip(blocks.shape) else "equal"
-    image = ax.imshow(cells, extent=extent, origin="upper", aspect=aspect, interpolation="nearest", **look)
+    image = ax.imshow(cells, extent=extent, origin="upper", aspect=aspect, **look)
     ax.set(xlim=(left, left + blocks.shape[1]), ylim=(top + blocks.shape[0], top))
     ax.set(xlabel="column", ylabel="row")
     for axis in (ax.xaxis, ax.yaxis):
@@ -44,10 +42,19 @@ def draw_cells(
 def draw_map(ax: Axes, reduced: Reduced, label: str, origin: Sequence[int]) -> None:
     shown = reduced.trusted if reduced.trusted.any() else np.isfinite(reduced.image)
     if not shown.any():
-        return say(ax, NO_ESTIMATES)
+        return say(ax, "No pixel has an estimate")
     low, high = robust_limits(reduced.image[shown])
     colours = matplotlib.colormaps["viridis"].with_extremes(bad=MISSING)
-    image = draw_cells(ax, reduced.image, reduced.blocks, origin, cmap=colours, vmin=low, vmax=high)
+    smoothing = "nearest" if max(shown.shape) <= 256 else "hanning"  # so that no row falls between the dots
+    look = {
+        "cmap": colours,
+        "vmin": low,
+        "vmax": high,
+        "interpolation": smoothing,
+        "interpolation_stage": "rgba",
+    }
+    image = draw_cells(ax, reduced.image, reduced.blocks, origin, **look)
     scale = ax.inset_axes((1.03, 0, 0.04, 1))
     ax.figure.colorbar(image, cax=scale, label=label, extend="both", ticks=MaxNLocator(5))
+    plain_ticks(scale.yaxis)
     scale.yaxis.set_offset_position("left")

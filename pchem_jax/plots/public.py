@@ -52,7 +52,7 @@ def histogram(samples: Any, fit: Fit = None, *, ax: Axes | None = None) -> Axes:
 
 
 def fourier(samples: Any, fit: Fit = None, *, ax: Axes | None = None) -> Axes:
-    """The magnitude of the histogram's Fourier transform, with the model's. Its second peak is near the gain."""
+    """The magnitude of the histogram's Fourier transform, and the model's; it peaks near the gain."""
     return _view(views.draw_fourier, samples, fit, ax)
 
 

@@ -1,21 +1,30 @@
 """The look that all plots share, set on each axis so that matplotlib's global settings stay the user's."""
 
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.axis import Axis
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator, ScalarFormatter
 
 DATA, MODEL, LINE, FAINT, MISSING = "#8fb4d9", "#c8401e", "#1f5a94", "#6b7480", "#d9dce1"
+
+
+def plain_ticks(axis: Axis) -> None:
+    """Labels that give the whole value, unless that takes too many digits."""
+    low, high = axis.get_view_interval()
+    formatter = ScalarFormatter(useOffset=bool(abs(high - low) < 1e-4 * abs(high)))
+    formatter.set_powerlimits((-4, 6))
+    axis.set_major_formatter(formatter)
 
 
 def dress(ax: Axes, x: str, y: str) -> None:
     ax.set(xlabel=x, ylabel=y)
     ax.spines[["top", "right"]].set_visible(False)
-    for name, axis in (("x", ax.xaxis), ("y", ax.yaxis)):
+    for axis in (ax.xaxis, ax.yaxis):
         if axis.get_scale() == "linear":
-            ax.locator_params(name, nbins=5)  # type: ignore[arg-type]
-            ax.ticklabel_format(axis=name, scilimits=(-4, 5))  # type: ignore[arg-type]
+            axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+            plain_ticks(axis)
         else:
             axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-            axis.set_minor_formatter(NullFormatter())
+            axis.set_minor_locator(NullLocator())
 
 
 def legend(ax: Axes) -> None:

@@ -13,6 +13,7 @@ from pchem_jax.plots.binned import Binned
 from pchem_jax.plots.style import DATA, FAINT, LINE, MODEL, dress, legend, say
 
 _BARS = 100  # that a histogram is merged down to, as far as its peaks allow
+_MOST_BARS = 400  # beyond which the peaks are given up
 _SAME_HEIGHT = 1.0  # nats
 _NO_SAMPLES = "No finite samples"
 
@@ -21,19 +22,22 @@ def draw_histogram(ax: Axes, binned: Binned, pixel: Parameters) -> None:
     if not (total := binned.counts.sum()):
         return say(ax, _NO_SAMPLES)
     fitted, shown = curves.is_estimate(pixel), binned.trimmed()
-    factor = len(shown.counts) / _BARS
+    factor = len(shown.counts) / min(_BARS, 2.5 * math.sqrt(total))
     if fitted and pixel.sigma * pixel.gain < 0.5:
-        factor = min(factor, 0.7 * pixel.sigma / shown.width)
+        keeping_peaks = max(0.7 * pixel.sigma / shown.width, 1)
+        if len(shown.counts) / keeping_peaks < _MOST_BARS:
+            factor = min(factor, keeping_peaks)
     shown = shown.merged(max(int(factor), 1))
     beyond = round(total - shown.counts.sum())
     label = f"samples ({beyond:,} out of view)" if beyond else "samples"
     ax.stairs(shown.counts, shown.edges, fill=True, color=DATA, label=label if fitted else f"{label}; no fit")
-    margin = max(12 - len(shown.counts), 2) / 2 * shown.width
+    margin = max((12 - len(shown.counts)) / 2, len(shown.counts) / 40) * shown.width
     ends = shown.edges[0] - margin, shown.edges[-1] + margin
     if fitted:
         values = np.linspace(*ends, 1024)
-        expected = total * shown.width * curves.density(values, pixel)
-        ax.plot(values, expected, color=MODEL, linewidth=1.3, label="fitted density")
+        blurred = pixel._replace(sigma=math.sqrt(pixel.sigma**2 + (shown.width**2 - binned.width**2) / 12))
+        expected = total * shown.width * curves.density(values, blurred)
+        ax.plot(values, expected, color=MODEL, linewidth=1.3, label="fit")
     ax.set(xlim=ends, ylim=(0, None))
     dress(ax, "value (DN)", "frames")
     legend(ax)
@@ -80,6 +84,7 @@ def draw_likelihood(ax: Axes, binned: Binned, pixel: Parameters) -> None:
     """EM from the paper's start, and from the automatic one too where that falls short of the fit."""
     if np.count_nonzero(binned.counts) < 2 or not curves.is_estimate(pixel):
         return say(ax, "No estimate for EM to climb to")
+    binned = binned.trimmed()  # plain EM has no guard against outliers
     height = curves.log_likelihood(binned, pixel)
     if paper := curves.ascent(binned, "paper"):
         ax.plot(paper, "o-", color=LINE, markersize=3, label="paper's start")

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from pchem_jax.overview import number
 from pchem_jax.plots.binned import Binned
 from pchem_jax.plots.style import DATA, FAINT, LINE, MODEL, dress, legend
-from pchem_jax.report.panels import Panel, panel
+from pchem_jax.report.panels import SMALL, Panel, panel
 
 _DRIFTS = {"light": ("Light", "e-"), "bias": ("Bias", "DN"), "level": ("Mean level", "DN")}
 
@@ -20,7 +20,12 @@ def _draw_histogram(ax: Axes, check: dict[str, Any], logarithmic: bool) -> None:
     ax.plot(observed.centres, check["predicted"], color=MODEL, linewidth=1.2, label="predicted by the maps")
     if logarithmic:
         highest = max(observed.counts.max(), 10)
-        ax.set(ylim=(max(0.5, highest / 1e6), 2 * highest), yscale="log")
+        lowest = max(0.5, highest / 1e6)
+        ax.set(ylim=(lowest, 2 * highest), yscale="log")
+        if len(seen := np.flatnonzero(np.maximum(observed.counts, check["predicted"]) > 3 * lowest)):
+            ax.set_xlim(
+                observed.edges[seen[0]] - 8 * observed.width, observed.edges[seen[-1]] + 9 * observed.width
+            )
     else:
         ax.set(xlim=observed.trimmed().edges[[0, -1]], ylim=(0, None))
     dress(ax, "value (DN)", "samples")
@@ -31,9 +36,7 @@ def histogram_panels(summary: dict[str, Any]) -> list[Panel]:
     if not (check := summary["checks"].get("histogram")):
         return []
     outcome = "They agree" if check["agrees"] else "They differ"
-    caption = (
-        f"{outcome}: beyond chance, {check['mismatch']:.1%} of the samples lie in other bins than predicted."
-    )
+    caption = f"{outcome}: {check['mismatch']:.1%} of the samples are out of place, beyond what chance gives."
     return [
         panel("All samples of the main stack", caption, _draw_histogram, check, False),
         panel("The same on a log scale", "This shows the tails.", _draw_histogram, check, True),
@@ -66,7 +69,7 @@ def stability_panels(summary: dict[str, Any]) -> list[Panel]:
     panels, checks = [], summary["checks"]
     if spacing := checks.get("spacing"):
         caption = "Uneven: the camera is nonlinear." if spacing["uneven"] else "Even, as the model assumes."
-        panels.append(panel("Peak spacing", caption, _draw_spacing, spacing))
+        panels.append(panel("Peak spacing", caption, _draw_spacing, spacing, size=SMALL))
     drifts = list(zip(summary["inputs"], checks.get("drift") or (), strict=False))
     for key, (title, unit) in _DRIFTS.items():
         series = [
@@ -76,5 +79,5 @@ def stability_panels(summary: dict[str, Any]) -> list[Panel]:
         ]
         if series:
             caption = " ".join(_drift_caption(role, found, unit) for role, _, found in series)
-            panels.append(panel(f"{title} over the run", caption, _draw_drift, series, unit))
+            panels.append(panel(f"{title} over the run", caption, _draw_drift, series, unit, size=SMALL))
     return panels

@@ -9,7 +9,7 @@ from pchem_jax.overview import number
 from pchem_jax.parameters import Parameters
 from pchem_jax.plots.binned import Binned
 from pchem_jax.plots.views import draw_histogram
-from pchem_jax.report.panels import Panel, panel
+from pchem_jax.report.panels import SMALL, Panel, panel
 from pchem_jax.report.verdict import spoken
 
 
@@ -28,5 +28,5 @@ def example_panels(maps: SensorMaps) -> list[Panel]:
         )
         caption = f"{values[0].upper()}{values[1:]}." if np.isfinite(pixel.gain) else "No estimate."
         title = f"{example['label'].capitalize()}: pixel {top + place[0]},{left + place[1]}"
-        panels.append(panel(title, caption, draw_histogram, saved_histogram(example), pixel))
+        panels.append(panel(title, caption, draw_histogram, saved_histogram(example), pixel, size=SMALL))
     return panels

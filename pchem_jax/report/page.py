@@ -33,7 +33,7 @@ def _contents(maps: SensorMaps) -> dict[str, Any]:
         name: reduce_map(rows_of(maps[name]), status if statistics["ok"] else None)
         for name in statistics["maps"]
     }
-    if not statistics["ok"]:
+    if not statistics["ok"]:  # every pixel stood in for the ok ones
         reduced = {name: each._replace(ok=each.flagged, flagged=each.ok) for name, each in reduced.items()}
     return {
         "summary": summary,

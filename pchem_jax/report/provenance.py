@@ -12,7 +12,8 @@ def _input(source: dict[str, Any]) -> str:
     frames, rows, columns = source["shape"]
     paths = source["paths"] or []
     lines = [
-        f"{source['name']}: {frames:,} frames of {rows} x {columns}, {source['dtype']}; {source['frames_used']:,} used",
+        f"{source['name']}: {frames:,} frames of {rows} x {columns}, {source['dtype']}; "
+        f"{source['frames_used']:,} used",
         *paths[:_LISTED_PATHS],
     ]
     if len(paths) > _LISTED_PATHS:

@@ -12,7 +12,7 @@ from pchem_jax.overview import number
 from pchem_jax.plots.images import draw_map, robust_limits
 from pchem_jax.plots.reducing import Reduced
 from pchem_jax.plots.style import DATA, LINE, MODEL, dress, legend
-from pchem_jax.report.panels import MAP, Panel, panel
+from pchem_jax.report.panels import BESIDE_WIDE, WIDE, Panel, panel
 from pchem_jax.report.verdict import spoken
 
 _ALL_MAPS = 4e6  # bytes
@@ -61,8 +61,16 @@ def map_panels(reduced: Mapping[str, Reduced], summary: dict[str, Any]) -> list[
         )
         label, most = f"{spoken(name)} ({unit})", _ALL_MAPS / len(reduced)
         panels += [
-            panel(title, meaning, draw_map, each, unit, summary["origin"], place=MAP, most_bytes=most),
-            panel(f"{title}: distribution", spread, _draw_distribution, each, label, found["median"]),
+            panel(title, meaning, draw_map, each, unit, summary["origin"], size=WIDE, most_bytes=most),
+            panel(
+                f"{title}: distribution",
+                spread,
+                _draw_distribution,
+                each,
+                label,
+                found["median"],
+                size=BESIDE_WIDE,
+            ),
         ]
     return panels
 
@@ -79,11 +87,12 @@ def _draw_profile(ax: Axes, means: Float[np.ndarray, " lines"], first: int, alon
 def profile_panels(reduced: Mapping[str, Reduced], summary: dict[str, Any]) -> list[Panel]:
     panels = []
     for name in _PROFILED:
-        label = f"{spoken(name)} ({summary['units'][name]})"
+        unit = summary["units"][name]
+        label = f"{spoken(name)} ({unit})"
         profiles = {"row": reduced[name].row_means, "column": reduced[name].column_means}
         for (along, means), first in zip(profiles.items(), summary["origin"], strict=True):
-            if np.isfinite(means).sum() > 1:
-                caption = f"The {along}s' means scatter by {number(np.nanstd(means), 2)} {summary['units'][name]} rms."
+            if np.isfinite(means).sum() > 2:
+                caption = f"The {along}s' means scatter by {number(np.nanstd(means), 2)} {unit} rms."
                 title = f"{spoken(name).capitalize()} by {along}"
                 panels.append(panel(title, caption, _draw_profile, means, first, along, label))
     return panels

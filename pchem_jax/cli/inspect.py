@@ -1,0 +1,97 @@
+"""``pchem-jax inspect``."""
+
+import math
+import re
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import pchem_jax as pj
+from pchem_jax.cli import console
+from pchem_jax.cli.cache import enable_cache
+from pchem_jax.cli.options import Overwrite, one_stack, with_reading_options
+from pchem_jax.errors import InputError
+from pchem_jax.limits import MIN_FRAMES
+
+if TYPE_CHECKING:
+    from pchem_jax.report.inspector.pixel import Pixel
+
+_ALONE = "This is a fit of the pixel alone. In a map the other pixels guide it, so its values may differ."
+
+
+def _place(text: str) -> tuple[int, int]:
+    if not (match := re.fullmatch(r"\s*(\d{1,12})\s*,\s*(\d{1,12})\s*", text)):
+        raise InputError(f"--pixel cannot be {text!r}. Give ROW,COLUMN, counted from 0, such as 12,40.")
+    return int(match[1]), int(match[2])
+
+
+def _holds_results(path: str) -> bool:
+    from pchem_jax.files.store import SUMMARY, UNFINISHED
+
+    return any((Path(path).expanduser() / name).exists() for name in (SUMMARY, UNFINISHED))
+
+
+def _fitted_pixel(sources: dict[str, Any], place: tuple[int, int], selection: dict[str, Any]) -> "Pixel":
+    from pchem_jax.files.readers import ReadOptions
+    from pchem_jax.pipeline.request import open_stacks
+    from pchem_jax.plots.samples import usable
+    from pchem_jax.report.inspector.pixel import Pixel, within
+    from pchem_jax.report.inspector.recorded import read_pixel
+    from pchem_jax.units import map_units, quantity_units
+
+    with ExitStack() as cleanup:
+        stacks = open_stacks(list(sources.values()), ReadOptions(**selection), cleanup)
+        main = stacks[0]
+        index = within(place, main.origin, main.shape[1:], "--roi" if "roi" in selection else main.name)
+        raw = {role: read_pixel(stack, *index).copy() for role, stack in zip(sources, stacks, strict=True)}
+    for stack in stacks:
+        for note in stack.notes:
+            console.tell(note)
+    samples = {role: usable(values) for role, values in raw.items()}
+    units = quantity_units(levels=0, dark="dark" in sources, timed=False)
+    values, status = dict.fromkeys(map_units(units), math.nan), pj.Status.NO_DATA
+    if len(samples["stack"]) >= MIN_FRAMES and min(map(len, samples.values())) > 1:
+        fit = pj.fit(raw["stack"], dark=raw.get("dark"))
+        status = fit.status
+        for name in units:
+            values[name], values[f"{name}_stderr"] = getattr(fit, name), getattr(fit.stderr, name)
+    return Pixel(place, main.name, _ALONE, samples, values, units, status)
+
+
+@with_reading_options
+def inspect(
+    stack: Annotated[list[str], typer.Argument(help="A stack, or the folder that characterize wrote.")],
+    *,
+    pixel: Annotated[str, typer.Option(metavar="ROW,COLUMN", help="In the whole frame, counted from 0.")],
+    dark: Annotated[str | None, typer.Option(metavar="STACK", help="A dark stack, fitted jointly.")] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE", help="A .png, .pdf or .svg; pixel_ROW_COLUMN.png."),
+    ] = None,
+    overwrite: Overwrite = False,
+    selection: dict[str, Any],
+) -> None:
+    """Show one pixel: its values and flags, and a picture of its histogram, spectrum, electrons and fit."""
+    from pchem_jax.report.inspector.picture import check_picture, write_picture
+    from pchem_jax.report.inspector.recorded import recorded_pixel
+
+    place = _place(pixel)
+    path = (output or Path("pixel_{}_{}.png".format(*place))).expanduser()
+    check_picture(path, overwrite=overwrite)
+    enable_cache()
+    if len(stack) > 1 or not _holds_results(stack[0]):
+        found = _fitted_pixel(
+            {"stack": one_stack(stack)} | ({"dark": dark} if dark else {}), place, selection
+        )
+    elif dark or selection:
+        raise InputError(
+            f"{stack[0]} holds results, which record their stacks and how to read them. Leave out "
+            "--dark and the reading options, or give the stack itself."
+        )
+    else:
+        found = recorded_pixel(pj.load(stack[0]), place)
+    print(found.overview().as_text())
+    write_picture(found, path)
+    print(f"Picture: {path}")

@@ -1,0 +1,1 @@
+"""One pixel's values, samples and picture."""

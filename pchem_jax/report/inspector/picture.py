@@ -1,0 +1,77 @@
+"""The inspector's picture: a pixel's values, its four views, and the histogram of each further stack."""
+
+import textwrap
+from pathlib import Path
+
+from matplotlib import font_manager
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
+
+from pchem_jax.errors import InputError
+from pchem_jax.files.writing import check_free, whole_or_absent
+from pchem_jax.overview import Overview
+from pchem_jax.plots import views
+from pchem_jax.plots.samples import binned
+from pchem_jax.report.inspector.pixel import Pixel
+from pchem_jax.report.verdict import spoken
+
+_SUFFIXES = (".png", ".pdf", ".svg")
+_JOINT = "The four views are of the main stack. EM sees only that, so it may climb past the joint fit."
+_WIDTH, _ROW, _LINE = 11, 3.5, 0.19  # inches
+
+
+def check_picture(path: Path, *, overwrite: bool) -> None:
+    if path.suffix.lower() not in _SUFFIXES:
+        raise InputError(f"Cannot write a picture as {path.name}. End the name in {', '.join(_SUFFIXES)}.")
+    check_free(path, overwrite=overwrite)
+
+
+def _drawable(text: str) -> str:
+    """With escapes for the characters that the font lacks."""
+    font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties(weight="bold")))
+    return "".join(
+        each if each.isprintable() and font.get_char_index(ord(each)) else ascii(each)[1:-1] for each in text
+    )
+
+
+def _write_values(table: Axes, notes: Axes, shown: Overview, paragraphs: str) -> None:
+    for left, column in zip((0, 0.38, 0.64, 0.84), zip(*shown.quantities, strict=True), strict=True):
+        for line, cell in enumerate(column):
+            top = 1 - line / len(column)
+            table.text(left, top, spoken(cell), va="top", weight=None if line else "bold", in_layout=False)
+    notes.text(0, 1, paragraphs, va="top", in_layout=False)
+    table.set_axis_off()
+    notes.set_axis_off()
+
+
+def write_picture(pixel: Pixel, path: Path) -> None:
+    shown, (main, *others) = pixel.overview(), pixel.samples
+    samples, fit = pixel.samples[main], pixel.parameters(main)
+    bins = binned(samples)
+    plots = [
+        ("Histogram", views.draw_histogram, bins, fit),
+        ("Fourier magnitude", views.draw_fourier, bins, fit),
+        ("Counted electrons", views.draw_electrons, samples, fit),
+        ("Likelihood", views.draw_likelihood, bins, fit),
+    ]
+    plots += [
+        (spoken(role).capitalize(), views.draw_histogram, binned(pixel.samples[role]), pixel.parameters(role))
+        for role in others
+    ]
+    paragraphs = "\n".join(textwrap.fill(note, 64) for note in shown.notes + [_JOINT] * bool(others))
+    heights = [_LINE * max(len(shown.quantities), paragraphs.count("\n") + 1)]
+    heights += [_ROW - 1] * ((len(plots) + 1) // 2)
+    layout = ConstrainedLayoutEngine(w_pad=0.12, h_pad=0.1)
+    figure = Figure(figsize=(_WIDTH, heights[0] + _ROW * len(heights[1:]) + 0.6), layout=layout)
+    title = textwrap.fill(_drawable(shown.headline), 90)
+    figure.suptitle(title, weight="bold", parse_math=False, usetex=False)
+    table, notes, *axes = figure.subplots(len(heights), 2, height_ratios=heights).flat
+    _write_values(table, notes, shown, paragraphs)
+    for ax, (name, draw, data, parameters) in zip(axes, plots, strict=False):
+        draw(ax, data, parameters)  # type: ignore[operator]
+        ax.set_title(name, loc="left", size="medium", weight="bold")
+    for ax in axes[len(plots) :]:
+        ax.remove()
+    with whole_or_absent(path) as partial:
+        figure.savefig(partial, format=path.suffix[1:].lower(), dpi=130)

@@ -1,0 +1,93 @@
+"""A pixel of saved results, with its samples from the inputs that the results record."""
+
+import dataclasses
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from pchem_jax.errors import InputError
+from pchem_jax.files.readers import ReadOptions, Stack, open_stack
+from pchem_jax.maps import SensorMaps
+from pchem_jax.plots.samples import usable
+from pchem_jax.report.examples import saved_histogram
+from pchem_jax.report.inspector.pixel import Pixel, within
+from pchem_jax.status import Status
+
+_MEND = "inspect the frames themselves: pchem-jax inspect STACK --pixel ROW,COLUMN"
+_EDGE_CASES = 0.01  # the share of samples that rounding may put in a neighbouring bin
+
+
+def read_pixel(stack: Stack, row: int, column: int) -> np.ndarray:
+    return stack.read(slice(None), slice(row, row + 1), slice(column, column + 1))[:, 0, 0]
+
+
+def _changed(source: dict[str, Any], how: str) -> InputError:
+    return InputError(f"{source['name']} no longer matches the results: {how}. Map it again, or {_MEND}")
+
+
+@contextmanager
+def _reopened(source: dict[str, Any], summary: dict[str, Any]) -> Iterator[Stack]:
+    if not (paths := source["paths"]):
+        raise InputError(
+            "These results were fitted from an array in memory, so its samples cannot be read again. "
+            f"Plot them with pchem_jax.plots, or save them and {_MEND}"
+        )
+    names = {field.name for field in dataclasses.fields(ReadOptions)}
+    options = ReadOptions(**{name: value for name, value in summary["settings"].items() if name in names})
+    try:
+        given = paths[0] if len(paths) == 1 else paths
+        stack = open_stack(given, options, clip_frames=source["role"] != "stack")
+    except InputError as error:
+        raise InputError(
+            f"The results were fitted from {source['name']}, which cannot be read now.\n{error}\n"
+            f"Put it back, or {_MEND}"
+        ) from None
+    with stack:
+        now, then = (
+            "{} frames of {} x {}, {}".format(*layout)
+            for layout in (
+                (stack.shape[0], *stack.sensor_shape, stack.dtype),
+                (source["shape"][0], *summary["sensor_shape"], source["dtype"]),
+            )
+        )
+        if now != then:
+            raise _changed(source, f"it has {now}, and had {then}")
+        yield stack
+
+
+def _check_contents(stack: Stack, source: dict[str, Any], example: dict[str, Any]) -> None:
+    """The summary keeps a histogram of the main stack, whose samples must still be there."""
+    saved = saved_histogram(example)
+    found = saved.tally(usable(read_pixel(stack, example["row"], example["column"])))
+    if np.maximum(saved.counts - found.counts, 0).sum() > _EDGE_CASES * saved.counts.sum():
+        raise _changed(source, "its values have changed")
+
+
+def _samples(
+    source: dict[str, Any], summary: dict[str, Any], index: tuple[int, int]
+) -> Float[np.ndarray, " n"]:
+    with _reopened(source, summary) as stack:
+        if source["role"] == "stack" and summary["examples"]:
+            _check_contents(stack, source, summary["examples"][0])
+        spoiled = source["blank"]["first"] + source["repeated"]["first"]
+        return usable(np.delete(read_pixel(stack, *index), spoiled))
+
+
+def recorded_pixel(maps: SensorMaps, place: tuple[int, int]) -> Pixel:
+    summary = maps.summary
+    index = within(place, summary["origin"], maps.shape, "the maps")
+    method = "This is the saved fit."
+    if index != place:
+        method += " In the maps' arrays, the pixel is at [{}, {}].".format(*index)
+    return Pixel(
+        place,
+        summary["inputs"][0]["name"],
+        method,
+        {source["role"]: _samples(source, summary, index) for source in summary["inputs"]},
+        {name: float(maps[name][index]) for name in summary["units"]},
+        {name: summary["units"][name] for name in summary["statistics"]["maps"]},
+        Status(int(maps.status[index])),
+    )
