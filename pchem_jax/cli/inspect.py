@@ -45,15 +45,16 @@ def _fitted_pixel(sources: dict[str, Any], place: tuple[int, int], selection: di
         stacks = open_stacks(list(sources.values()), ReadOptions(**selection), cleanup)
         main = stacks[0]
         index = within(place, main.origin, main.shape[1:], "--roi" if "roi" in selection else main.name)
-        raw = {role: read_pixel(stack, *index).copy() for role, stack in zip(sources, stacks, strict=True)}
+        samples = {
+            role: usable(read_pixel(stack, *index)) for role, stack in zip(sources, stacks, strict=True)
+        }
     for stack in stacks:
         for note in stack.notes:
             console.tell(note)
-    samples = {role: usable(values) for role, values in raw.items()}
     units = quantity_units(levels=0, dark="dark" in sources, timed=False)
     values, status = dict.fromkeys(map_units(units), math.nan), pj.Status.NO_DATA
     if len(samples["stack"]) >= MIN_FRAMES and min(map(len, samples.values())) > 1:
-        fit = pj.fit(raw["stack"], dark=raw.get("dark"))
+        fit = pj.fit(samples["stack"], dark=samples.get("dark"))
         status = fit.status
         for name in units:
             values[name], values[f"{name}_stderr"] = getattr(fit, name), getattr(fit.stderr, name)

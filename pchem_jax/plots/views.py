@@ -70,7 +70,7 @@ def draw_electrons(ax: Axes, samples: Float[np.ndarray, " frames"], pixel: Param
     reach = 5 * math.sqrt(pixel.exposure) + 3
     first, last = max(math.floor(pixel.exposure - reach), 0), math.ceil(pixel.exposure + reach)
     width = math.ceil((last - first) / 60)
-    bins = Binned(first + (width - 1) / 2, width, np.zeros((last - first) // width + 1))
+    bins = Binned(first + (width - 1) / 2, float(width), np.zeros((last - first) // width + 1))
     found = bins.tally(curves.counted(samples, pixel).astype(float))
     ax.bar(found.centres, found.counts, 0.85 * width, color=DATA, label="counted")
     expected = len(samples) * width * curves.poisson(found.centres, pixel)

@@ -1,0 +1,141 @@
+import json
+import sys
+
+import numpy as np
+import pytest
+import tifffile
+from test_report_results import ORIGIN, resized, results, run
+
+import pchem_jax as pj
+
+
+def export(kind, path, *more, folder=None):
+    return run("export", folder or results().folder / "maps", "--format", kind, "-o", path, *more)
+
+
+def check_calibration(offset, gain, variance):
+    maps = results().maps
+    ok, stuck = maps.ok, maps.flagged(pj.Status.STUCK)
+    for plane, expected in ((offset, maps.bias), (gain, 1 / maps.gain), (variance, maps.sigma**2)):
+        assert plane.dtype == np.float32
+        assert (np.isfinite(plane) & (plane > 0)).all()
+        np.testing.assert_allclose(plane[ok], expected[ok], rtol=1e-6)
+    np.testing.assert_allclose(gain[stuck], np.median(gain[ok]), rtol=1e-3)
+    np.testing.assert_allclose(offset[stuck], np.median(offset[ok]), rtol=1e-3)
+    assert (variance[stuck] > np.quantile(variance[ok], 0.95)).all()
+
+
+def test_gdsc_gets_bias_gain_and_variance_with_the_origin(tmp_path):
+    output = export("gdsc", tmp_path / "camera.tif")
+    with tifffile.TiffFile(tmp_path / "camera.tif") as tiff:
+        check_calibration(*tiff.asarray())
+        assert (tiff.imagej_metadata["yorigin"], tiff.imagej_metadata["xorigin"]) == ORIGIN
+    assert f"Filled {np.isnan(results().maps.gain).sum()} of 616 pixels" in output
+    assert "from row 2 and column 4" in output
+
+
+def test_picasso_gets_its_datasets_and_metadata(tmp_path):
+    h5py = pytest.importorskip("h5py")
+    export("picasso", tmp_path / "camera.hdf5")
+    with h5py.File(tmp_path / "camera.hdf5") as file:
+        check_calibration(*(file[name][()] for name in ("offset", "gain", "variance")))
+        metadata = json.loads(file.attrs["metadata"])
+    assert (metadata["Height"], metadata["Width"], metadata["Frames"]) == (22, 28, 1500)
+
+
+def test_picasso_s_own_loader_reads_the_file(tmp_path):
+    loader = pytest.importorskip("picasso.io", reason="picassosr is not installed").load_camera_calibration
+    export("picasso", tmp_path / "camera.hdf5")
+    found = loader(str(tmp_path / "camera.hdf5"))
+    check_calibration(found["offset"], found["gain"], found["variance"])
+
+
+def test_with_the_dark_signal_offset_and_variance_are_those_of_dark_frames(tmp_path):
+    export("gdsc", tmp_path / "camera.tif", "--dark-signal")
+    offset, _, variance = tifffile.imread(tmp_path / "camera.tif")[:, results().maps.ok]
+    dark = results().sensor.dark[:, ORIGIN[0] :, ORIGIN[1] :][:, results().maps.ok]
+    assert np.mean(offset - dark.mean(0)) == pytest.approx(0, abs=0.02)
+    assert np.mean(variance / dark.var(0)) == pytest.approx(1, abs=0.02)
+    with pytest.raises(pj.InputError, match="Leave out --dark-signal"):
+        export("fits", tmp_path / "maps.fits", "--dark-signal")
+
+
+def test_a_noisy_pixel_keeps_its_variance_and_a_baseless_gain_is_replaced(tmp_path):
+    maps = resized((3, 4))
+    maps.status[0, :2] = pj.Status.NOISY, pj.Status.PEAKS_UNRESOLVED
+    maps.sigma[0, :2], maps.gain[0, :3] = (20, 30), (0.2, 5, 0)
+    maps.save(tmp_path / "maps")
+    output = export("gdsc", tmp_path / "camera.tif", folder=tmp_path / "maps")
+    _, gain, variance = tifffile.imread(tmp_path / "camera.tif")
+    assert "Filled 2 of 12" in output and "own estimates: 1." in output
+    assert variance[0, :2].tolist() == [400, 900]
+    np.testing.assert_allclose(gain[0, :3], [5, 1 / 0.107, 1 / 0.107], rtol=0.05)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (5, 1), (4, 3)])
+def test_gdsc_has_three_slices_at_any_shape(tmp_path, shape):
+    resized(shape).save(tmp_path / "maps")
+    assert "Filled 0 of" in export("gdsc", tmp_path / "camera.tif", folder=tmp_path / "maps")
+    with tifffile.TiffFile(tmp_path / "camera.tif") as tiff:
+        assert [page.shape for page in tiff.pages] == [shape] * 3
+
+
+def test_hdf5_holds_the_whole_result(tmp_path):
+    h5py, maps = pytest.importorskip("h5py"), results().maps
+    export("hdf5", tmp_path / "maps.h5")
+    with h5py.File(tmp_path / "maps.h5") as file:
+        assert json.loads(file.attrs["summary"]) == maps.summary
+        for name, unit in maps.summary["units"].items():
+            np.testing.assert_array_equal(file[name][()], maps[name], strict=True)
+            assert file[name].attrs["units"] == unit
+        flags = file["status"].attrs
+        assert dict(zip(flags["flag_meanings"].split(), flags["flag_masks"], strict=True))["MISFIT"] == 128
+
+
+def test_fits_holds_the_whole_result(tmp_path):
+    fits, maps = pytest.importorskip("astropy.io.fits"), results().maps
+    export("fits", tmp_path / "maps.fits")
+    with fits.open(tmp_path / "maps.fits", memmap=False) as file:
+        file.verify("exception")
+        assert json.loads(file["SUMMARY"].data["JSON"][0]) == maps.summary
+        for name, unit in maps.summary["units"].items():
+            np.testing.assert_array_equal(file[name].data, maps[name])
+            assert file[name].header["BUNIT"] == unit
+        assert dict(zip(file["FLAGS"].data["NAME"], file["FLAGS"].data["MASK"], strict=True))["MISFIT"] == 128
+
+
+def test_with_nothing_to_fill_from_nothing_is_written(tmp_path):
+    resized((3, 4), blank=True).save(tmp_path / "maps")
+    with pytest.raises(pj.InputError, match="nothing to fill"):
+        export("gdsc", tmp_path / "camera.tif", folder=tmp_path / "maps")
+    assert [path.name for path in tmp_path.iterdir()] == ["maps"]
+
+
+def test_a_file_is_replaced_only_when_asked_and_only_whole(tmp_path, monkeypatch):
+    (path := tmp_path / "camera.tif").write_text("mine")
+    with pytest.raises(pj.InputError, match="--overwrite"):
+        export("gdsc", path)
+
+    def fail(partial, *_, **__):
+        partial.write_text("half")
+        raise OSError("full")
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="full"):
+        patch.setattr(tifffile, "imwrite", fail)
+        export("gdsc", path, "--overwrite")
+    assert [each.read_text() for each in tmp_path.iterdir()] == ["mine"]
+    export("gdsc", path, "--overwrite")
+    assert len(tifffile.imread(path)) == 3
+
+
+@pytest.mark.parametrize(
+    ("kind", "cause"),
+    [("picasso", r"\[hdf5\]"), ("hdf5", r"\[hdf5\]"), ("fits", r"\[fits\]"), ("csv", "picasso, gdsc")],
+)
+def test_a_missing_extra_or_format_is_named(tmp_path, monkeypatch, kind, cause):
+    results()
+    for module in ("h5py", "astropy.io.fits"):
+        monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(pj.InputError, match=cause):
+        export(kind, tmp_path / "out")
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,119 @@
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+from scipy import stats
+from test_report_results import ORIGIN, resized, results
+
+import pchem_jax as pj
+from pchem_jax import plots
+from pchem_jax.kernels import model
+
+TRUTH = pj.Parameters(exposure=4.0, gain=0.107, bias=200.0, sigma=2.2)
+VIEWS = [plots.histogram, plots.fourier, plots.electrons, plots.likelihood]
+
+
+@pytest.fixture(scope="module")
+def samples():
+    random = np.random.default_rng(0)
+    return np.rint(random.normal(TRUTH.bias + random.poisson(TRUTH.exposure, 4000) / TRUTH.gain, TRUTH.sigma))
+
+
+@pytest.fixture
+def ax():
+    return Figure().add_subplot()
+
+
+def density(values):
+    k = np.arange(40)[:, None]
+    peaks = stats.norm.pdf(values, TRUTH.bias + k / TRUTH.gain, TRUTH.sigma)
+    return (stats.poisson.pmf(k, TRUTH.exposure) * peaks).sum(0)
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1, 0), (1, 1e9), (16, 0), (1e-9, -1e-6)])
+def test_the_histogram_shows_the_density_at_any_scale(samples, ax, scale, shift):
+    pixel = pj.Parameters(4.0, TRUTH.gain / scale, TRUTH.bias * scale + shift, TRUTH.sigma * scale)
+    assert plots.histogram(samples * scale + shift, pixel, ax=ax) is ax
+    x, y = ax.lines[0].get_data()
+    np.testing.assert_allclose(y, len(samples) * density((x - shift) / scale), atol=0.05)
+    assert ax.patches[0].get_data().values.sum() == len(samples)
+
+
+def test_an_outlier_does_not_squeeze_the_histogram(samples, ax):
+    plots.histogram(np.r_[samples, 1000, np.nan], TRUTH, ax=ax)
+    assert ax.get_xlim()[1] < 400
+    assert "1 out of view" in ax.get_legend().get_texts()[0].get_text()
+
+
+def test_the_fourier_fit_follows_the_samples(samples, ax):
+    frequencies, fitted = plots.fourier(samples, TRUTH, ax=ax).lines[0].get_data()
+    measured = np.abs(np.exp(-2j * np.pi * frequencies[:, None] * samples).mean(1))
+    np.testing.assert_allclose(fitted, measured, atol=0.05)
+    assert frequencies[-1] > TRUTH.gain
+
+
+def test_counted_electrons_are_drawn_against_poisson(samples, ax):
+    k, expected = plots.electrons(samples, TRUTH, ax=ax).lines[0].get_data()
+    counted = np.array([bar.get_height() for bar in ax.patches])
+    np.testing.assert_allclose(expected, len(samples) * stats.poisson.pmf(k, TRUTH.exposure), rtol=1e-3)
+    assert counted.sum() == len(samples)
+    assert (np.abs(counted - expected) < 4 * np.sqrt(expected) + 2).all()
+
+
+@pytest.mark.parametrize("shift", [0, 1e9])
+def test_the_likelihood_rises_to_the_fit(samples, ax, shift):
+    plots.likelihood(samples + shift, TRUTH._replace(bias=TRUTH.bias + shift), ax=ax)
+    climb, level = (np.array(line.get_ydata()) for line in ax.lines)
+    assert level[0] == pytest.approx(np.log(density(samples)).sum(), abs=0.05)
+    assert np.diff(climb).min() > -0.01
+    assert level[0] < climb[-1] < level[0] + 10
+
+
+def test_any_number_of_samples_compiles_once(samples, ax):
+    plots.histogram(samples, TRUTH, ax=ax)
+    compiled = model.density._cache_size()
+    plots.histogram(samples[:77], pj.Parameters(3, 1, 190, 2), ax=ax)
+    assert model.density._cache_size() == compiled
+
+
+def test_without_a_fit_or_an_axis_both_are_made(samples, monkeypatch):
+    monkeypatch.setattr(pj, "fit", lambda values: TRUTH, raising=False)
+    monkeypatch.setattr(pyplot, "figure", Figure)
+    x, y = plots.histogram(samples).lines[0].get_data()
+    np.testing.assert_allclose(y, len(samples) * density(x), atol=0.05)
+
+
+@pytest.mark.parametrize("view", VIEWS)
+@pytest.mark.parametrize("values", [np.full(100, 7), np.full(100, np.nan)])
+def test_a_pixel_without_an_estimate_is_drawn(view, values, ax):
+    view(values, pj.Parameters(*[np.nan] * 4), ax=ax).figure.draw_without_rendering()
+    assert ax.texts or ax.has_data()
+
+
+@pytest.mark.parametrize(
+    ("values", "fit", "cause"),
+    [
+        (np.ones((50, 2, 2)), TRUTH, "one pixel's values"),
+        (["a"], TRUTH, "real numbers"),
+        (np.ones(50), (1, 2, 3, 4), "Parameters"),
+        (np.ones(50), TRUTH._replace(gain=np.ones(3)), "four numbers"),
+    ],
+)
+def test_bad_arguments_are_named(values, fit, cause, ax):
+    with pytest.raises(pj.InputError, match=cause):
+        plots.histogram(values, fit, ax=ax)
+
+
+def test_a_map_has_robust_limits(ax):
+    maps = resized((20, 30))
+    usual = np.quantile(maps.gain, [0.01, 0.99])
+    maps.gain[0, :3] = 1e6, -1e6, np.nan
+    assert plots.sensor_map(maps, ax=ax) is ax
+    np.testing.assert_allclose(ax.images[0].get_clim(), usual, rtol=0.01)
+
+
+def test_a_map_is_in_the_sensor_s_coordinates(ax):
+    plots.sensor_map(results().maps, "bias_stderr", ax=ax)
+    assert (ax.get_ylim(), ax.get_xlim()) == ((23.5, ORIGIN[0] - 0.5), (ORIGIN[1] - 0.5, 31.5))
+    with pytest.raises(pj.InputError, match="Choose from gain"):
+        plots.sensor_map(results().maps, "gian", ax=ax)

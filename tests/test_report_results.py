@@ -1,0 +1,59 @@
+"""One small result, shared by the tests of the report, the plots, the inspector and the exports."""
+
+import atexit
+import copy
+import functools
+import shutil
+import tempfile
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import tifffile
+from typer.testing import CliRunner
+
+import pchem_jax as pj
+from pchem_jax.cli.main import app
+
+ORIGIN = (2, 4)
+
+
+def run(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False).stdout
+
+
+@functools.cache
+def results():
+    """A region of a sensor with stuck pixels, fitted with a dark stack."""
+    folder = Path(tempfile.mkdtemp())
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    sensor = pj.simulate(shape=(24, 32), dark_frames=500, stuck=0.01, exposure=2.5)
+    for name in ("stack", "dark"):
+        tifffile.imwrite(folder / f"{name}.tif", getattr(sensor, name))
+    options = {"roi": "{}:24,{}:32".format(*ORIGIN), "integration_time": 0.1, "device": "cpu"}
+    maps = pj.characterize(folder / "stack.tif", dark=folder / "dark.tif", output=folder / "maps", **options)
+    return SimpleNamespace(folder=folder, sensor=sensor, maps=maps)
+
+
+def resized(shape, *, scale=1.0, status=pj.Status.OK, blank=False):
+    """The ok pixels of `results` in another shape, in float64, with every DN worth ``scale`` of them."""
+    maps = results().maps
+    summary, arrays = copy.deepcopy(maps.summary), {}
+    status, pixels = pj.Status.NO_PEAKS if blank else status, shape[0] * shape[1]
+    for name, unit in summary["units"].items():
+        arrays[name] = np.resize(maps[name][maps.ok], shape)
+        if arrays[name].dtype.kind == "f":
+            factor = {"DN": scale, "e-/DN": 1 / scale}.get(unit, 1.0)
+            arrays[name] = arrays[name].astype(float) * (np.nan if blank else factor)
+    arrays["status"][:] = status
+    found = summary["statistics"]
+    for name, figures in found["maps"].items():
+        figures.update(dict.fromkeys(figures, None if blank else float(np.median(arrays[name]))))
+    found |= {"ok": 0 if status else pixels, "over": "all" if status else "ok", "gain_spread": None}
+    found["flags"] = {flag.name: pixels * (flag in status) for flag in pj.Status}
+    example = summary["examples"][0] | {"row": 0, "column": 0}
+    example |= {"first": example["first"] * scale, "width": scale}
+    summary |= {"shape": list(shape), "sensor_shape": list(shape), "origin": [0, 0], "examples": [example]}
+    if blank:
+        summary["checks"] = {"drift": [None, None], "spacing": None, "histogram": None}
+    return pj.SensorMaps(arrays, summary)
