@@ -74,7 +74,7 @@ def draw_electrons(ax: Axes, samples: Float[np.ndarray, " frames"], pixel: Param
     found = bins.tally(curves.counted(samples, pixel).astype(float))
     ax.bar(found.centres, found.counts, 0.85 * width, color=DATA, label="counted")
     expected = len(samples) * width * curves.poisson(found.centres, pixel)
-    ax.plot(found.centres, expected, "o", color=MODEL, markersize=4, label="Poisson at the fitted exposure")
+    ax.plot(found.centres, expected, "o", color=MODEL, markersize=4, label="fitted Poisson")
     dress(ax, "electrons", "frames")
     ax.xaxis.set_major_locator(MaxNLocator(8, integer=True))
     legend(ax)
