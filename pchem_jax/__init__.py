@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from pchem_jax._version import __version__
 
 if TYPE_CHECKING:
+    from pchem_jax import plots
     from pchem_jax.errors import InputError
     from pchem_jax.kernels.em import e_step, m_step
     from pchem_jax.kernels.model import density, fourier_transform, log_density
@@ -40,10 +41,12 @@ _HOMES = {
     "starting_point": "kernels.starting_point",
 }
 
-__all__ = ["__version__", *_HOMES]
+__all__ = ["__version__", "plots", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module(f"{__name__}.plots")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pchem_jax.kernels import scoring
 from pchem_jax.kernels.em import m_step
-from pchem_jax.kernels.evaluation import Shape, evaluate
+from pchem_jax.kernels.evaluation import Evaluation, evaluate
 from pchem_jax.kernels.model import Histogram, Scalar, select
 from pchem_jax.parameters import Parameters
 
@@ -21,6 +21,17 @@ TOLERANCE = 1e-3
 
 MIN_SIGMA = 0.35
 """In bins. A narrower peak sits in one bin, and its likelihood has no bound."""
+
+
+class Shape(NamedTuple):
+    """How each stack's histogram compares with the model. Moments are in electrons, about the exposure."""
+
+    kept: Float[Array, " stacks"]  # samples that are not outliers
+    variance: Float[Array, " stacks"]
+    third: Float[Array, " stacks"]
+    chi_square: Float[Array, " stacks"]
+    zeros: Float[Array, " stacks"]
+    discord: Float[Array, " stacks"]
 
 
 class Fit(NamedTuple):
@@ -41,8 +52,8 @@ class State(NamedTuple):
     trial: Parameters
     fallback: Parameters  # the EM step from the best estimate
     trial_is_safe: Bool[Array, ""]
-    length: Scalar  # share of the Newton step that is taken
-    rise: Scalar
+    step: scoring.Step  # that led to the trial
+    slope: Scalar  # of the log-likelihood along it, where it began; negative after an EM step
     held: Bool[Array, " stacks"]  # exposures that the data cannot show, kept at their start
 
 
@@ -50,8 +61,9 @@ def initial_state(start: Parameters, held: Bool[Array, " stacks"]) -> State:
     """The state before any pass. It takes JAX or NumPy arrays, of one pixel or of many."""
     zero, zeros = start.gain * 0, start.exposure * 0
     errors = scoring.Errors(zeros, zero, zero, zero, zero, zero)
-    fit = Fit(start, zero - jnp.inf, errors, Shape(*[zeros] * len(Shape._fields)), zero, zero > 0)
-    return State(fit, start, start, zero == 0, zero + 1, zero, held)
+    fit = Fit(start, zero - jnp.inf, errors, Shape(*[zeros] * len(Shape._fields)), zero + 0, zero > 0)
+    step = scoring.Step(zeros, zero[..., None].repeat(3, -1), zero)
+    return State(fit, start, start, zero == 0, step, zero, held)
 
 
 def _bounded(parameters: Parameters, histograms: tuple[Histogram, ...]) -> Parameters:
@@ -59,48 +71,74 @@ def _bounded(parameters: Parameters, histograms: tuple[Histogram, ...]) -> Param
     return parameters._replace(sigma=jnp.maximum(parameters.sigma, MIN_SIGMA * finest))
 
 
-def iterate(state: State, histograms: tuple[Histogram, ...], half_width: int | None) -> State:
-    """One pass: judge the trial, and propose the next."""
+def _shape(found: Evaluation, discord: Float[Array, " stacks"]) -> Shape:
+    s = found.statistics
+    kept = jnp.maximum(s.count, 1e-3)
+    return Shape(
+        s.count, (s.kk + 2 * s.dk + s.dd) / kept, found.cubes / kept, found.chi_square, found.zeros, discord
+    )
+
+
+def update(state: State, evaluations: tuple[Evaluation, ...], histograms: tuple[Histogram, ...]) -> State:
+    """Judge the trial, given each stack's evaluation of it, and propose the next."""
     trial = state.trial
-    statistics, information, shape = evaluate(trial, histograms, half_width)
+    found: Evaluation = jax.tree.map(lambda *leaves: jnp.stack(leaves), *evaluations)
+    statistics = found.statistics._replace(parameters=trial)
     log_likelihood = statistics.log_likelihood.sum()
+    information = found.information * statistics.count[:, None]
     blocks = scoring.curvature(information, trial.exposure)
     blur = jnp.stack([histogram.blur for histogram in histograms])
-    step = scoring.newton_step(statistics, blocks, blur, state.held)
+    gradient = scoring.gradient(statistics, blur)
+    step = scoring.newton_step(gradient, blocks, trial.exposure, state.held)
 
     # The rise shrinks geometrically, so the last two predict what is left after this step. Float32 sums
     # cannot resolve less than about 1e-11 a sample.
-    left = step.rise * jnp.minimum(1.0, step.rise / jnp.maximum(state.rise, 1e-30))
+    left = step.rise * jnp.minimum(1.0, step.rise / jnp.maximum(state.step.rise, 1e-30))
     tolerance = TOLERANCE + 1e-10 * (statistics.count * (1 + trial.exposure)).sum()
     converged = (left < tolerance) & (step.rise < 30 * tolerance)
-    stalled = (step.rise > 0.9 * state.rise) & (state.rise > 0)
-    length = jnp.where(stalled, jnp.maximum(state.length / 2, 0.25), jnp.minimum(state.length * 1.5, 1.0))
-    proposal = _bounded(scoring.advance(trial, step, length), histograms)
+
+    # Where data stray from the model, the information misjudges the curvature. The change of slope along
+    # the last step measures by how much (Barzilai and Borwein's step length).
+    bend = (state.slope - gradient.along(state.step)) / jnp.maximum(
+        scoring.squared_length(state.step, blocks), 1e-20
+    )
+    length = jnp.where(state.slope > 0, 1 / jnp.clip(bend, 0.2, 10.0), jnp.where(state.slope < 0, 0.4, 1.0))
+    step = scoring.shortened(trial, step, jnp.where(converged, jnp.minimum(length, 1.0), length))
+    proposal = _bounded(scoring.advance(trial, step), histograms)
     fallback = _bounded(m_step(statistics), histograms)
 
-    # A held exposure lies somewhere between zero and the noise variance: the errors allow for that.
-    allowance = jnp.where(state.held, 4 / (trial.sigma * trial.gain) ** 4, 0.0)
+    # The errors allow for an exposure that is held at zero being about an electron.
+    allowance = jnp.where(state.held, 1.0, 0.0)
     errors = scoring.standard_errors(trial, blocks._replace(own=blocks.own + allowance), statistics.count)
     iterations = state.fit.iterations + 1
     fit = Fit(
         select(converged, proposal, trial),
         log_likelihood + jnp.where(converged, step.rise, 0.0),
         errors,
-        shape,
+        _shape(found, scoring.discord(gradient, information)),
         iterations,
         converged,
     )
-    taken = State(fit, proposal, fallback, jnp.asarray(False), length, step.rise, state.held)
+    taken = State(fit, proposal, fallback, jnp.asarray(False), step, gradient.along(step), state.held)
     refused = state._replace(
         fit=state.fit._replace(iterations=iterations),
         trial=state.fallback,
         trial_is_safe=jnp.asarray(True),
-        length=state.length / 4,
+        slope=-jnp.ones_like(state.slope),
     )
     rounding = 2e-7 * (statistics.count * (4 + trial.exposure)).sum()
     rose = state.trial_is_safe | (log_likelihood > state.fit.log_likelihood - rounding)
     chosen: State = select(rose & jnp.isfinite(log_likelihood + step.rise), taken, refused)
     return chosen
+
+
+def iterate(state: State, histograms: tuple[Histogram, ...], half_width: int | None) -> State:
+    """One pass. Each stack has its own exposure."""
+    trials = (state.trial._replace(exposure=exposure) for exposure in state.trial.exposure)
+    evaluations = tuple(
+        evaluate(trial, each, half_width) for trial, each in zip(trials, histograms, strict=True)
+    )
+    return update(state, evaluations, histograms)
 
 
 def climb(

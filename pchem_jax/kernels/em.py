@@ -5,7 +5,7 @@ and the residual ``d = (x - bias) gain - k``, so that float32 loses nothing at a
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from pchem_jax.parameters import Parameters
 class Statistics(NamedTuple):
     """Sums over the samples, each averaged over k with the membership probabilities."""
 
-    parameters: Parameters  # the estimate that the sums are taken about
+    parameters: Any  # the estimate that the sums are taken about
     log_likelihood: Float[Array, " *stacks"]
     count: Float[Array, " *stacks"]
     k: Float[Array, " *stacks"]  # k - exposure: the paper's A
@@ -29,7 +29,7 @@ class Statistics(NamedTuple):
 
 
 def accumulate(
-    parameters: Parameters,
+    parameters: Parameters | None,
     found: Memberships,
     weights: Float[Array, " values"],
     log_likelihood: Float[Array, ""],

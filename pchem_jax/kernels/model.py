@@ -22,12 +22,14 @@ class Histogram(NamedTuple):
     """Counts in evenly spaced bins; ``origin`` is the centre of the first.
 
     ``blur`` is the variance that bins wider than the camera's own step add (Sheppard's correction).
+    ``total`` is the number of samples, which for a piece of a histogram is that of the whole.
     """
 
     counts: Float[Array, " bins"]
     origin: Scalar
     width: Scalar
     blur: Scalar
+    total: Scalar
 
     @property
     def values(self) -> Float[Array, " bins"]:
@@ -83,12 +85,15 @@ def _near_grid(
     signal: Float[Array, " *values"], exposure: Scalar, noise_variance: Scalar, half_width: int
 ) -> Memberships:
     """Sum the terms next to each value. Neighbours differ by a ratio, so most need no ``exp``."""
+    # Above half an electron of noise the Poisson weights pull the largest term away from the nearest one.
     k = jnp.maximum(jnp.round(signal), 0.0)
+    if half_width > 2:
+        k = jax.lax.stop_gradient(likeliest_electrons(signal, exposure, noise_variance))
     distance = signal - k
     precision = 1 / noise_variance
     inverse = 1 / (k + 1)
     rise = jnp.exp((distance - 0.5) * precision) * exposure
-    fall = jnp.exp(jnp.minimum(-distance - 0.5, 0.0) * precision) * (1 / exposure)
+    fall = jnp.exp(jnp.minimum((-distance - 0.5) * precision, 30.0)) * (1 / exposure)
     above, below = rise * inverse, fall * k
     total, first, second = 1 + above + below, above - below, above + below
     for j in range(2, half_width + 1):
@@ -142,8 +147,8 @@ def memberships(
 ) -> Memberships:
     """The density (per DN) and the moments of P(k | x), on a k-grid truncated around each value.
 
-    ``half_width`` neighbours are summed on each side: 2 serves to 0.5 e- of read noise. ``None`` takes a
-    slower grid that serves at any read noise.
+    ``half_width`` neighbours are summed on each side: 2 serves to 0.5 e- of read noise and 7 to 1.4 e-.
+    ``None`` takes a slower grid that serves at any read noise.
     """
     exposure, gain, bias, sigma = (jnp.asarray(value, float) for value in parameters)
     signal = (jnp.asarray(values, float) - bias) * gain

@@ -24,6 +24,14 @@ class Step(NamedTuple):
     rise: Scalar  # of the log-likelihood, as the quadratic model predicts it
 
 
+class Gradient(NamedTuple):
+    exposure: Float[Array, " stacks"]
+    shared: Float[Array, "stacks 3"]
+
+    def along(self, step: Step) -> Scalar:
+        return (self.exposure * step.exposure).sum() + (self.shared * step.shared).sum()
+
+
 class Errors(NamedTuple):
     """Standard errors, in the parameters' own units."""
 
@@ -48,9 +56,9 @@ def _holds_mean(exposure: Float[Array, " *stacks"]) -> Float[Array, " *stacks"]:
 
 
 def information(
-    found: Memberships, exposure: Scalar, noise_variance: Scalar, expected: Float[Array, " bins"]
+    found: Memberships, exposure: Scalar, noise_variance: Scalar, chance: Float[Array, " bins"]
 ) -> Float[Array, " 10"]:
-    """One stack's Fisher information, as a lower triangle, given the expected count of each bin."""
+    """The Fisher information of one sample, as a lower triangle, given each bin's probability."""
     precision = 1 / noise_variance
     by_exposure = found.excess * (1 / exposure)
     scores = (
@@ -59,7 +67,7 @@ def information(
         (found.residual * found.excess - found.variance) * precision,
         (found.residual**2 + found.variance) * (0.5 * precision) - 0.5,
     )
-    return jnp.stack([(expected * scores[i] * scores[j]).sum() for i, j in _PAIRS])
+    return jnp.stack([(chance * scores[i] * scores[j]).sum() for i, j in _PAIRS])
 
 
 def curvature(triangles: Float[Array, "stacks 10"], exposure: Float[Array, " stacks"]) -> Curvature:
@@ -91,17 +99,30 @@ def _shared_covariance(blocks: Curvature, inverse_own: Float[Array, " stacks"]) 
     return invert(ridged - (lean[:, :, None] * blocks.cross[:, None, :]).sum(0))
 
 
-def newton_step(
-    statistics: Statistics, blocks: Curvature, blur: Float[Array, " stacks"], held: Bool[Array, " stacks"]
-) -> Step:
-    """Fisher's scoring step. Exposures that are ``held`` stay put, and none steps below zero."""
+def gradient(statistics: Statistics, blur: Float[Array, " stacks"]) -> Gradient:
+    """The slope of the log-likelihood, which the E-step's sums give too."""
     s = statistics
     exposure, gain, _, sigma = s.parameters
     precision = 1 / ((sigma**2 + blur) * gain**2)
     by_exposure = s.k / exposure
     by_bias = s.d * precision - _holds_mean(exposure) * by_exposure
     by_variance = 0.5 * precision * (s.dd - s.count * (sigma * gain) ** 2)
-    by_shared = jnp.stack([by_bias, s.dk * precision + exposure * by_bias, by_variance]).sum(1)
+    return Gradient(by_exposure, jnp.stack([by_bias, s.dk * precision + exposure * by_bias, by_variance], 1))
+
+
+def discord(slope: Gradient, triangles: Float[Array, "stacks 10"]) -> Float[Array, " stacks"]:
+    """A chi-square for how hard each stack pulls the bias and sigma away from what the others want."""
+    pulls = jnp.stack([slope.shared[:, 0], slope.shared[:, 2]], 1)
+    own = jnp.stack([triangles[:, 2], triangles[:, 9]], 1) + 1
+    others = own.sum(0) - own
+    return jnp.where(others > 0, pulls**2 * (1 / own + 1 / jnp.maximum(others, 1)), 0).sum(1)
+
+
+def newton_step(
+    slope: Gradient, blocks: Curvature, exposure: Float[Array, " stacks"], held: Bool[Array, " stacks"]
+) -> Step:
+    """Fisher's scoring step. Exposures that are ``held`` stay put, and none steps below zero."""
+    by_exposure, by_shared = slope.exposure, slope.shared.sum(0)
 
     def solve(fixed: Bool[Array, " stacks"], forced: Float[Array, " stacks"]) -> Step:
         inverse_own = jnp.where(fixed, 0.0, 1 / blocks.own)
@@ -116,16 +137,27 @@ def newton_step(
     return solve(held | ((free.exposure < lowest) & (exposure <= 1)), lowest)
 
 
-def advance(parameters: Parameters, step: Step, length: Scalar) -> Parameters:
-    """Take ``length`` of a step, or less where the peaks would slide past one another."""
-    exposure, gain, bias, sigma = parameters
+def shortened(parameters: Parameters, step: Step, length: Scalar) -> Step:
+    """``length`` times a step, or less where the peaks would slide past one another."""
+    exposure, gain, _, sigma = parameters
     shift, stretch, swell = step.shared
     reach = 0.25 * jnp.maximum(1.0, (sigma * gain / 0.4) ** 4)
     slide = (jnp.abs(shift + exposure * stretch) + jnp.sqrt(exposure) * jnp.abs(stretch)).max()
     excess = jnp.maximum(slide / reach, jnp.maximum(jnp.abs(stretch) / 0.3, jnp.abs(swell) / 0.6))
     length = jnp.minimum(length, 1 / jnp.maximum(excess, 1e-6))
-    shift, stretch, swell = length * step.shared
-    moved = exposure + length * step.exposure
+    return Step(length * step.exposure, length * step.shared, step.rise)
+
+
+def squared_length(step: Step, blocks: Curvature) -> Scalar:
+    """The curvature along a step that the information predicts."""
+    own = (step.exposure * (blocks.own * step.exposure + 2 * (blocks.cross * step.shared).sum(1))).sum()
+    return own + (step.shared[:, None] * blocks.shared * step.shared).sum()
+
+
+def advance(parameters: Parameters, step: Step) -> Parameters:
+    exposure, gain, bias, sigma = parameters
+    shift, stretch, swell = step.shared
+    moved = exposure + step.exposure
     moved = jnp.where(_holds_mean(exposure) > 0, (moved - shift) / (1 + stretch), moved)
     return Parameters(
         exposure=jnp.maximum(moved, jnp.maximum(exposure / 20, MIN_EXPOSURE)),

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from pchem_jax.kernels.model import MIN_EXPOSURE, Histogram, Scalar, select
-from pchem_jax.kernels.moments import Moments, clip, moments, transfer_gain
+from pchem_jax.kernels.moments import Moments, moments, transfer_gain
 from pchem_jax.kernels.spectrum import Comb, Guide, comb_at, second_peak, spectrum
 from pchem_jax.kernels.zero_peak import LEAST_EXPOSURE, variance_weight
 from pchem_jax.parameters import Parameters
@@ -79,18 +79,17 @@ def _from_transfer(gain: Scalar, stacks: Moments) -> tuple[Parameters, Bool[Arra
     return start._replace(exposure=jnp.where(held, MIN_EXPOSURE, start.exposure)), held
 
 
-def find_starts(histograms: tuple[Histogram, ...], guide: Guide, clip_rounds: Int[Array, ""]) -> Starts:
-    """Every start for one pixel. A ``guide`` of depth zero searches blind; clipping sheds outliers."""
-    histograms = tuple(clip(histogram, clip_rounds) for histogram in histograms)
-    each = [moments(histogram) for histogram in histograms]
+def find_starts(histogram: Histogram, guide: Guide, others: tuple[Moments, ...]) -> Starts:
+    """Every start for one pixel, given its further stacks' moments. A ``guide`` of depth zero searches blind."""
+    each = [moments(histogram), *others]
     stacks: Moments = jax.tree.map(lambda *leaves: jnp.stack(leaves), *each)
     guides: tuple[Guide, ...] = (guide,)
     gain, error = guide.gain, jnp.asarray(jnp.inf)
-    if len(histograms) > 1:
+    if others:
         gain, error = transfer_gain(stacks)
         guides = (guide, Guide(gain, error + 0.01, jnp.asarray(12.0)))
 
-    found = spectrum(histograms[0], each[0])
+    found = spectrum(histogram, each[0])
     comb = second_peak(found, each[0], guides)
     # Where the sensor says where to look and no peak stands there, read the transform at that gain.
     in_doubt = (comb.strength + guide.log_prior(comb.gain) < 2) | (each[0].variance * guide.gain**2 < 0.6)

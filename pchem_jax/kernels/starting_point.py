@@ -28,7 +28,7 @@ def _regular(values: Float[Array, " values"], counts: Float[Array, " values"], b
     width = step * jnp.ceil((span + step) / (step * bins))
     index = jnp.floor((values + step / 2) / width).astype(int)
     binned = jnp.zeros(bins, values.dtype).at[index].add(counts, mode="drop")
-    return Histogram(binned, (width - step) / 2, width, (width**2 - step**2) / 12)
+    return Histogram(binned, (width - step) / 2, width, (width**2 - step**2) / 12, binned.sum())
 
 
 def _likeliest(starts: Parameters, histogram: Histogram) -> Parameters:
@@ -46,7 +46,7 @@ def _likeliest(starts: Parameters, histogram: Histogram) -> Parameters:
 
 def _automatic(histogram: Histogram) -> Parameters:
     one = jnp.ones_like(histogram.width)
-    starts = find_starts((histogram,), Guide(one, one, 0 * one), jnp.asarray(0))
+    starts = find_starts(histogram, Guide(one, one, 0 * one), ())
     best = _likeliest(jax.tree.map(lambda *leaves: jnp.stack(leaves), starts.peaks, *starts.faint), histogram)
     zeros = jnp.arange(-_OTHER_ZEROS, _OTHER_ZEROS + 1.0)
     best = _likeliest(jax.vmap(shift, (None, 0))(best, zeros), histogram)
@@ -75,8 +75,8 @@ def starting_point(
     lowest = jnp.where(used, values, jnp.inf).min()
     histogram = _regular(jnp.where(used, values - lowest, 0.0), jnp.where(used, weights, 0.0), bins)
     unit = histogram.width
-    scaled = Histogram(
-        histogram.counts, histogram.origin / unit, jnp.ones_like(unit), histogram.blur / unit**2
+    scaled = histogram._replace(
+        origin=histogram.origin / unit, width=jnp.ones_like(unit), blur=histogram.blur / unit**2
     )
     start = paper_start(scaled) if method == "paper" else _automatic(scaled)
     return Parameters(start.exposure, start.gain / unit, lowest + start.bias * unit, start.sigma * unit)

@@ -10,9 +10,12 @@ from scipy.sparse import csr_array
 
 from pchem_jax.kernels.model import Histogram
 from pchem_jax.parameters import Parameters
-from pchem_jax.pipeline.engine import Engine, take
+from pchem_jax.pipeline.engine import Engine
+from pchem_jax.pipeline.packing import Packed, take
 from pchem_jax.pipeline.samples import Chunk, Samples
 from pchem_jax.pipeline.windows import CAPACITIES, NARROW, Windows
+
+MOST_PASSES = 48
 
 _BLOCK = 2**16 // NARROW  # pixels whose histograms a 16-bit index reaches
 _FRAMES_AT_ONCE = 1024
@@ -41,7 +44,13 @@ class Group:
         )
         unit = self.unit[:, None]
         scaled = ((origin - self.offset[:, None]) / unit, width / unit, (width**2 - step**2) / (12 * unit**2))
-        self.geometry = Histogram(None, *(part.clip(-1e12, 1e12).astype(np.float32) for part in scaled))  # type: ignore[arg-type]
+        self.total: Float[np.ndarray, "pixels stacks"] = np.tile(self.samples, (len(unit), 1))
+        for stack, (counts, window) in enumerate(zip(self.counts, self.windows, strict=True)):
+            self.total[~window.whole, stack] = counts[~window.whole].sum(1)
+        parts = (part.clip(-1e12, 1e12).astype(np.float32) for part in (*scaled, self.total))
+        self.geometry: Any = Histogram(None, *parts)  # type: ignore[arg-type]
+        self.packed_geometry = Packed.of(self.geometry)
+        self.patience = np.full(len(unit), MOST_PASSES)
 
     def __len__(self) -> int:
         return len(self.pixels)
@@ -109,7 +118,7 @@ def _bin_on_host(
     plain = np.zeros(len(windows.size), bool)
     narrow = None
     for chunk in samples.chunks():
-        if chunk.dtype.kind in "iu" and narrow is None:
+        if chunk.dtype.kind in "iu" and samples.weights is None and narrow is None:
             plain[np.concatenate([pixels for pixels, _ in groups])] = True
             plain &= windows.whole & (windows.width == 1) & (windows.size <= NARROW)
             narrow = np.zeros((len(plain), NARROW), np.float32)

@@ -2,43 +2,42 @@
 
 import logging
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from pchem_jax.errors import InputError
-from pchem_jax.pipeline.programs import Layout, bin_columns, gather_rows, pack, program
+from pchem_jax.pipeline.packing import Packed
+from pchem_jax.pipeline.programs import Kernel, bin_columns, gather_rows, program
 from pchem_jax.pipeline.samples import Samples
 from pchem_jax.pipeline.windows import Windows
 
-Tree = TypeVar("Tree")
+Result = TypeVar("Result")
 
 SMALLEST_BATCH = 8
 _CACHE_FLOATS = 24_576  # a block's histograms; its dozen temporaries then stay in a core's cache
-_WIDE_GRID_COST = 8  # times the memory of the near grid
+_GRID_COSTS = (1, 2, 8)  # in memory, of each k-grid
+_SCALAR_COST = 64  # floats that a pixel needs besides its histograms
+_BLOCKS = 16  # in a call on a CPU
 _TEMPORARIES = 24  # arrays the size of the histograms that a pass holds at once
 _FRAMES_SENT = 1024
 
 log = logging.getLogger("pchem_jax")
 
 
-def take(tree: Tree, rows: Any) -> Tree:
-    """Some pixels of a tree of NumPy arrays."""
-    taken: Tree = jax.tree.map(lambda leaf: leaf[rows], tree)
-    return taken
-
-
-def put(tree: Tree, rows: Any, values: Tree) -> None:
-    for leaf, value in zip(jax.tree.leaves(tree), jax.tree.leaves(values), strict=True):
-        leaf[rows] = value
-
-
 def _floor_power_of_two(value: int) -> int:
     return 1 << (max(value, SMALLEST_BATCH).bit_length() - 1)
+
+
+def _aligned(shape: tuple[int, int]) -> Float[np.ndarray, "rows columns"]:
+    """An empty array that JAX's CPU backend can read in place."""
+    raw = np.empty(shape[0] * shape[1] + 16, np.float32)
+    skip = -raw.__array_interface__["data"][0] % 64 // 4
+    return raw[skip : skip + shape[0] * shape[1]].reshape(shape)
 
 
 def _padded(length: int) -> int:
@@ -59,15 +58,18 @@ class Engine:
     memory: int = 2**30  # bytes of device memory that one thread may use
     largest_batch: int = 2**16
 
-    def _sizes(self, bins: int, kernel: str) -> tuple[int, int]:
-        cost = bins * (_WIDE_GRID_COST if kernel == "wide" else 1)
+    def _sizes(self, bins: int, grid: int, pixels: int) -> tuple[int, int]:
+        """The pixels in a call, and in each block of it."""
+        cost = max(bins, _SCALAR_COST) * _GRID_COSTS[grid]
         if self.resident:
             batch = min(self.largest_batch, _floor_power_of_two(self.memory // (8 * _TEMPORARIES * cost)))
+            while pixels * 16 <= batch and batch >= 1024:  # late rounds have few pixels left
+                batch //= 16
             return batch, batch
-        block = min(128, self.largest_batch, _floor_power_of_two(_CACHE_FLOATS // cost))
-        return min(8 * block, self.largest_batch), block
+        block = min(256, self.largest_batch, _floor_power_of_two(_CACHE_FLOATS // cost))
+        return min(_BLOCKS * block, self.largest_batch), block
 
-    def persevere(self, work: Callable[["Engine"], Tree]) -> Tree:
+    def persevere(self, work: Callable[["Engine"], Result]) -> Result:
         """Do some work, and whenever the device runs out of memory do it again in batches half the size."""
         while True:
             try:
@@ -121,28 +123,37 @@ class Engine:
                 counts = [bin_columns(old, frames, used, *at) for old, at in zip(counts, where, strict=True)]
         return counts
 
+    def _gather(self, counts: Any, rows: Int[np.ndarray, " rows"], batch: int) -> Any:
+        if self.resident:
+            return gather_rows(counts, np.pad(rows, (0, batch - len(rows)), "edge").astype(np.int32))
+        gathered = _aligned((batch, counts.shape[1]))
+        counts.take(rows, axis=0, out=gathered[: len(rows)], mode="clip")
+        return gathered
+
     def run(
-        self, kernel: str, counts: list[Any], rows: Int[np.ndarray, " rows"], own: Any, setting: int
-    ) -> Any:
-        """Run a kernel on some ``rows`` of the histograms; ``own`` is a tree of those pixels' inputs.
+        self, kernel: Kernel, own: Packed, counts: Sequence[Any] = (), rows: Any = None, setting: int = 0
+    ) -> Packed:
+        """Run a kernel on some pixels' ``own`` values, and on their ``rows`` of the histograms.
 
         Every batch is dispatched before any result is fetched: one round trip, however many batches.
         """
-        batch, block = self._sizes(sum(part.shape[1] for part in counts), kernel)
-        if self.resident:  # late rounds have few pixels left
-            batch = block = min(
-                batch, max(_padded(len(rows)), batch // 16) if len(rows) * 16 <= batch else batch
-            )
-        shapes = (batch, *(part.shape[1] for part in counts))
-        compiled = program(kernel, Layout.of(own), block, shapes, self.device)
-        columns = pack(own)
+        fields, pixels = own.columns.shape
+        lengths = [part.shape[1] for part in counts]
+        batch, block = self._sizes(sum(lengths), kernel[1], pixels)
+        compiled = program(kernel, own.layout, block, (batch, *lengths), self.device)
         pending = []
-        for first in range(0, len(rows), batch):
-            used = min(batch, len(rows) - first)
-            picked = np.minimum(np.arange(first, first + batch), len(rows) - 1)  # the last pixel pads
-            chosen = rows[picked].astype(np.int32)
-            gathered = tuple(gather_rows(part, chosen) if self.resident else part[chosen] for part in counts)
-            control = jax.device_put(np.array([used, setting], np.int32), self.device)
-            pending.append(compiled(columns[:, picked], gathered, control))
+        with jax.default_device(self.device):
+            for first in range(0, pixels, batch):
+                used = min(batch, pixels - first)
+                filled = -(-used // block) * block  # the last pixel pads the last block
+                columns = _aligned((fields, batch))
+                columns[:, :used], columns[:, used:filled] = (
+                    own.columns[:, first : first + used],
+                    own.columns[:, -1:],
+                )
+                picked = rows.take(np.arange(first, first + filled), mode="clip") if counts else rows
+                gathered = tuple(self._gather(part, picked, batch) for part in counts)
+                pending.append(compiled(columns, gathered, np.array([used, setting], np.int32)))
         assert compiled.result is not None
-        return compiled.result.unpack(np.concatenate(jax.device_get(pending), axis=1)[:, : len(rows)])
+        results = [np.asarray(part)[:, : pixels - index * batch] for index, part in enumerate(pending)]
+        return Packed(compiled.result, np.concatenate(results, axis=1))

@@ -1,27 +1,31 @@
 """Fitting a group of pixels: a first start, second thoughts for the doubtful, the zero peak, the flags."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, UInt16
+from jaxtyping import Bool, Float, UInt16
 
 from pchem_jax.kernels.driver import Fit
 from pchem_jax.kernels.moments import CLIP_ROUNDS
 from pchem_jax.parameters import Parameters
 from pchem_jax.pipeline import judging
 from pchem_jax.pipeline.binning import Group
-from pchem_jax.pipeline.climbing import climb_pixels, read_noise, run_kernel
-from pchem_jax.pipeline.engine import Engine, put, take
+from pchem_jax.pipeline.climbing import climb_pixels, read_noise
+from pchem_jax.pipeline.engine import Engine
+from pchem_jax.pipeline.packing import Packed, put, take
 from pchem_jax.pipeline.priors import Pool
+from pchem_jax.pipeline.ripples import allow_for_ripples
 from pchem_jax.pipeline.stopwatch import Stopwatch
 from pchem_jax.pipeline.zero_search import Zeros, choose_zero
 from pchem_jax.status import Status
 
 Start = Literal["auto", "paper"] | Parameters
 
-_DECISIVE_STRENGTH = 25.0
+_DECISIVE_STRENGTHS = (12.0, 25.0)  # of a peak at the sensor's gain, and elsewhere
 _SKEWED = 0.45
+_SECOND_PASSES = 20  # for a pixel in doubt, from each further start
+_BROKEN_PASSES = 8  # for a saturated or clipped pixel, which the model cannot fit
 
 
 @dataclass
@@ -32,7 +36,14 @@ class Outcome:
     status: UInt16[np.ndarray, " pixels"]
     peaks: Bool[np.ndarray, " pixels"]  # the peaks are resolved
     zeros: Zeros
-    iterations: np.ndarray
+    iterations: Float[np.ndarray, " pixels"]
+    held: Bool[np.ndarray, "pixels stacks"]  # exposures that the data cannot show, kept at zero
+
+
+class _Try(NamedTuple):
+    start: Parameters
+    where: Bool[np.ndarray, " rows"]
+    held: Bool[np.ndarray, "rows stacks"] | None = None
 
 
 class _Attempts:
@@ -45,35 +56,57 @@ class _Attempts:
         self.held = np.zeros((len(group), len(group.windows)), bool)
 
     def starts(self, rows: np.ndarray, clip_rounds: int) -> Any:
-        guide = self.pool.guide(self.group.unit[rows])
-        return run_kernel(self.engine, "starts", self.group, rows, guide, clip_rounds)
+        main, *others = (
+            Packed.of(take(self.group.geometry, (rows, stack))) for stack in range(len(self.group.counts))
+        )
+        moments = [
+            self.engine.run(("moments", 0), own, [counts], rows, clip_rounds)
+            for own, counts in zip(others, self.group.resident[1:], strict=True)
+        ]
+        own = Packed.join(main, Packed.of(self.pool.guide(self.group.unit[rows])), *moments)
+        return self.engine.run(("starts", 0), own, self.group.resident[:1], rows, clip_rounds).tree
 
-    def attempt(
-        self, rows: np.ndarray, start: Parameters, where: np.ndarray, held: np.ndarray | None = None
-    ) -> None:
-        """Fit the pixels ``rows[where]``, and keep each result that is the best so far."""
-        if not where.any():
+    def attempt(self, rows: np.ndarray, *tries: _Try) -> None:
+        """Fit pixels from each start at once, and keep each pixel's best result so far."""
+        places = [rows[each.where] for each in tries]
+        if not len(everyone := np.concatenate(places)):
             return
-        rows, held = rows[where], np.zeros_like(self.held[rows[where]]) if held is None else held[where]
-        fit: Any = climb_pixels(self.engine, self.group, rows, take(start, where), held)
-        scores = fit.log_likelihood + self.pool.log_prior_of_gain(fit.parameters.gain / self.group.unit[rows])
-        scores = np.nan_to_num(scores, nan=-np.inf, neginf=-np.inf)
+        held = np.concatenate(
+            [(self.held[rows] & False if each.held is None else each.held)[each.where] for each in tries]
+        )
+        start = Parameters(
+            *(np.concatenate([each.start[field][each.where] for each in tries]) for field in range(4))
+        )
+        fit: Any = climb_pixels(self.engine, self.group, everyone, start, held)
+        prior = self.pool.log_prior_of_gain(fit.parameters.gain / self.group.unit[everyone])
+        scores = np.fmax(fit.log_likelihood + prior, -np.inf)
+        if self.best is None and len(tries) == 1 and len(everyone) == len(self.group):
+            self.best, self.scores, self.held = fit, scores, held
+            return
         if self.best is None:
             self.best = take(fit, np.zeros(len(self.group), int))
-        better = (scores > self.scores[rows] + 0.01) | np.isneginf(self.scores[rows])
-        put(self.best, rows[better], take(fit, better))
-        self.scores[rows[better]], self.held[rows[better]] = scores[better], held[better]
+        source = np.full(len(self.group), -1)
+        for part in np.split(np.arange(len(everyone)), np.cumsum([len(place) for place in places])[:-1]):
+            so_far = self.scores[everyone[part]]
+            better = part[(scores[part] > so_far + 0.01) | np.isneginf(so_far)]
+            self.scores[everyone[better]], source[everyone[better]] = scores[better], better
+        changed = np.flatnonzero(source >= 0)
+        put(self.best, changed, take(fit, source[changed]))
+        self.held[changed] = held[source[changed]]
 
     def usual(self, rows: np.ndarray, starts: Any, where: np.ndarray) -> None:
         """Start from the peaks; with several stacks and weak peaks, from photon transfer as well."""
         if len(self.group.windows) == 1:
-            return self.attempt(rows, starts.peaks, where)
+            return self.attempt(rows, _Try(starts.peaks, where))
         transfer, gain = starts.transfer.gain, starts.peaks.gain
         agree = np.abs(np.log(np.abs(gain / transfer) + 1e-9)) < 5 * starts.transfer_error + 0.15
-        decisive = (starts.strength > _DECISIVE_STRENGTH) & agree
-        self.attempt(rows, starts.transfer, where & ~decisive, starts.held)
+        needed = np.where(self.pool.expects(gain / self.group.unit[rows]), *_DECISIVE_STRENGTHS)
+        decisive = (starts.strength > needed) & agree
         plausible = (starts.strength > 3) & agree & (read_noise(starts.transfer) < 0.6)
-        self.attempt(rows, starts.peaks, where & (plausible | (starts.strength > judging.STRENGTH_BLIND)))
+        plausible |= decisive | (starts.strength > judging.STRENGTH_BLIND)
+        self.attempt(
+            rows, _Try(starts.transfer, where & ~decisive, starts.held), _Try(starts.peaks, where & plausible)
+        )
 
 
 def _skewed(moments: Any) -> Bool[np.ndarray, " pixels"]:
@@ -95,6 +128,7 @@ def _second_thoughts(attempts: _Attempts, first: Any, live: np.ndarray) -> None:
     rows = np.flatnonzero(live & (dirty | wrong | (_skewed(moments) & ~sure & (not joint))))
     if not len(rows):
         return
+    group.patience[rows] = np.minimum(group.patience[rows], _SECOND_PASSES)
     raw, clipped = take(first, rows), attempts.starts(rows, CLIP_ROUNDS)
     changed = (clipped.moments.variance < 0.97 * raw.moments.variance).any(1)
     attempts.usual(rows, clipped, changed)
@@ -102,10 +136,9 @@ def _second_thoughts(attempts: _Attempts, first: Any, live: np.ndarray) -> None:
     fit = attempts.best
     sure = judging.shows_peaks(group, fit, pool) & fit.converged & ~judging.misfit(group, fit)
     sure &= pool.expects(fit.parameters.gain / group.unit) | (fit.parameters.exposure[:, 0] > 1.5)
-    for start in clipped.faint:
-        attempts.attempt(rows, start, ~sure[rows] & _skewed(clipped.moments))
+    tries = [_Try(start, ~sure[rows] & _skewed(clipped.moments)) for start in clipped.faint]
     # Clipping takes a faint, well separated one-electron peak for outliers.
-    attempts.attempt(rows, raw.faint[0], ~sure[rows] & changed & _skewed(raw.moments))
+    attempts.attempt(rows, *tries, _Try(raw.faint[0], ~sure[rows] & changed & _skewed(raw.moments)))
 
 
 def _in_bins(start: Parameters, group: Group, means: np.ndarray) -> Parameters:
@@ -125,10 +158,13 @@ def fit_group(engine: Engine, group: Group, pool: Pool, start: Start, watch: Sto
         starts = attempts.starts(rows, 0)
         status = judging.screen(group, starts.moments)
         live = status & (Status.STUCK | Status.NO_DATA) == 0
+        group.patience[status != 0] = _BROKEN_PASSES
         attempted = live if live.any() else rows == 0  # one fit gives the results their shape
         given = start if isinstance(start, Parameters) else None
         if given is None and start == "paper":
-            found = run_kernel(engine, "paper", group, rows, None, 0)
+            found = engine.run(
+                ("paper", 0), Packed.of(take(group.geometry, (rows, 0))), group.resident[:1], rows
+            ).tree
             exposure = (starts.moments.mean - found.bias[:, None]) * found.gain[:, None]
             exposure[:, 0] = found.exposure
             given = found._replace(exposure=exposure)
@@ -139,7 +175,7 @@ def fit_group(engine: Engine, group: Group, pool: Pool, start: Start, watch: Sto
             attempts.usual(rows, starts, attempted)
             _second_thoughts(attempts, starts, live)
         else:
-            attempts.attempt(rows, given, attempted)
+            attempts.attempt(rows, _Try(given, attempted))
             startless = live & ~np.isfinite(given.gain + given.bias + given.sigma + given.exposure[:, 0])
             status[startless] |= np.uint16(Status.NO_PEAKS)
             live &= ~startless
@@ -157,6 +193,8 @@ def fit_group(engine: Engine, group: Group, pool: Pool, start: Start, watch: Sto
         peaks = live & judging.shows_peaks(group, fit, pool)
     with watch.stage("flags"):
         status[live] |= judging.judge(group, fit, peaks, zeros.doubt, pool)[live]
+        if len(group.windows) > 1:
+            allow_for_ripples(fit, starts.transfer_error, live)
         for part in (*fit.parameters, *fit.errors, fit.log_likelihood):
             part[~live] = np.nan
-    return Outcome(fit, status, peaks, zeros, iterations)
+    return Outcome(fit, status, peaks, zeros, iterations, attempts.held)

@@ -79,7 +79,7 @@ class TileJob:
         columns = {
             name: np.empty(self.tile.stop - self.tile.start, dtype) for name, dtype in job.types.items()
         }
-        histogram, tallies = np.zeros(job.grid.bins), np.zeros(2, int)
+        histogram, tallies = np.zeros(job.grid.bins), np.zeros(3, int)
         stacks = [self._samples(index) for index in range(len(job.sources))]
         for samples in stacks:
             samples.watch = watch
@@ -91,14 +91,15 @@ class TileJob:
                     found = quantities.report(group, outcome, job.roles, job.pool)
                     for name, column in columns.items():
                         column[group.pixels] = found[name]
-                    histogram += observed(group, np.isfinite(columns["gain"][group.pixels]), job.grid)
-                    tallies += (
-                        outcome.peaks.sum(),
-                        (outcome.peaks & ~judging.zero_peak_seen(outcome.fit)).sum(),
-                    )
+                    fitted = np.isfinite(columns["gain"][group.pixels])
+                    histogram += observed(group, fitted, job.grid)
+                    unseen = outcome.peaks & ~judging.zero_peak_seen(outcome.fit)
+                    kept = np.rint(np.asarray(outcome.fit.shape.kept)[fitted, 0]).sum(dtype=np.int64)
+                    tallies += outcome.peaks.sum(), unseen.sum(), kept
         record = self.tile._asdict() | {
             "histogram": np.rint(histogram).astype(int).tolist(),
             "with_peaks": int(tallies[0]),
             "zero_unseen": int(tallies[1]),
+            "kept": int(tallies[2]),
         }
         return TileResult(columns, record, watch.seconds, str(engine.device))

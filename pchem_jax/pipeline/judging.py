@@ -16,11 +16,13 @@ from pchem_jax.status import Status
 STRENGTH_BLIND, STRENGTH_GUIDED = 16.0, 8.0
 """Noise makes a peak of strength s with chance exp(-s) at each frequency searched."""
 
-MISFIT_HISTOGRAM, MISFIT_MOMENTS = 0.06, 0.02
-"""Excess chi-square a sample, over the bins and over the second and third moments, that is a misfit."""
+MISFIT_HISTOGRAM, MISFIT_MOMENTS = 0.035, 0.01
+"""Excess chi-square a sample that is a misfit: over the bins, and in the moments or between the stacks."""
 
 MAX_DOUBT = 0.02
 MAX_OUTLIERS = 0.05
+
+_COARSEST = 0.55  # e- a bin, above which the bins cannot show peaks
 
 
 def _piled(
@@ -86,30 +88,31 @@ def misfit(group: Group, fit: Any) -> Bool[np.ndarray, " pixels"]:
     """A departure from the model, in any stack, that is both large and beyond chance."""
     kept = fit.shape.kept
     filled = 6 * np.sqrt(np.abs(fit.shape.variance)) / (fit.parameters.gain[:, None] * group.geometry.width)
-    by_bins = fit.shape.chi_square > np.maximum(MISFIT_HISTOGRAM * kept, 6 * np.sqrt(2 * filled + 40))
+    by_bins = fit.shape.chi_square > np.maximum(MISFIT_HISTOGRAM * kept, 4.5 * np.sqrt(2 * filled + 30))
     second, third = moment_residuals(fit)
-    by_moments = kept * (second**2 + third**2) > np.maximum(MISFIT_MOMENTS * kept, 28)
+    by_moments = np.maximum(kept * (second**2 + third**2), fit.shape.discord) > np.maximum(
+        MISFIT_MOMENTS * kept, 20
+    )
     found: np.ndarray = ((by_bins | by_moments) & (kept > 0.75 * MIN_FRAMES)).any(1)
     return found
 
 
-def shows_peaks(group: Group, fit: Any, pool: Pool) -> Bool[np.ndarray, " pixels"]:
-    """Whether the peaks are beyond chance, and the fit clearly beats one Gaussian a stack."""
-    gain, kept = fit.parameters.gain, fit.shape.kept
-    spread = np.sqrt(np.abs(fit.shape.variance) + 1e-12) / gain[:, None]
-    binned = np.stack(
-        [
-            counts.sum(1) if not window.whole.all() else np.full(len(group), frames)
-            for counts, window, frames in zip(group.counts, group.windows, group.samples, strict=True)
-        ],
-        1,
-    )
+def _beyond_gaussian(group: Group, fit: Any) -> Float[np.ndarray, " pixels"]:
+    """The log-likelihood by which the fit beats one Gaussian a stack."""
+    kept = fit.shape.kept
+    spread = np.sqrt(np.abs(fit.shape.variance) + 1e-12) / fit.parameters.gain[:, None]
     gaussian = -kept * np.log(np.sqrt(2 * np.pi * np.e) * spread)
-    gaussian += (binned - kept) * np.log(OUTLIER_LEVEL / (np.maximum(binned, 1) * spread))
-    expected = pool.expects(gain / group.unit)
-    needed = np.where(expected, STRENGTH_GUIDED, STRENGTH_BLIND)
-    found: np.ndarray = (peak_strength(fit) > needed) & (fit.log_likelihood - gaussian.sum(1) > 0.6 * needed)
-    return found & (fit.errors.gain < 0.1 * gain)
+    gaussian += (group.total - kept) * np.log(OUTLIER_LEVEL / (np.maximum(group.total, 1) * spread))
+    lead: np.ndarray = fit.log_likelihood - gaussian.sum(1)
+    return lead
+
+
+def shows_peaks(group: Group, fit: Any, pool: Pool) -> Bool[np.ndarray, " pixels"]:
+    """Whether the peaks are beyond chance, and are not just the camera's own codes."""
+    gain = fit.parameters.gain
+    needed = np.where(pool.expects(gain / group.unit), STRENGTH_GUIDED, STRENGTH_BLIND)
+    found: np.ndarray = (peak_strength(fit) > needed) & (_beyond_gaussian(group, fit) > 0.6 * needed)
+    return found & (fit.errors.gain < 0.1 * gain) & (gain < _COARSEST)
 
 
 def zero_peak_counts(fit: Any) -> tuple[Float[np.ndarray, " pixels"], Float[np.ndarray, " pixels"]]:
@@ -143,8 +146,8 @@ def judge(
         faint = ~peaks & ~(fit.errors.gain < 0.33 * gain)
         absent = np.zeros(len(group), bool)
     else:
-        faint = ~peaks & (peak_strength(fit) > np.where(pool.expects(gain / group.unit), 3, 12))
-        faint &= fit.errors.gain < 0.1 * gain
+        plausible = pool.expects(gain / group.unit) | (_beyond_gaussian(group, fit) > 2 * STRENGTH_BLIND)
+        faint = ~peaks & (peak_strength(fit) > np.where(plausible, 3, 12)) & (fit.errors.gain < 0.1 * gain)
         absent = ~peaks & ~faint
     usable = ~faint & ~absent
     allowed = MAX_OUTLIERS * group.samples
@@ -157,7 +160,7 @@ def judge(
         (Status.ZERO_PEAK_AMBIGUOUS, usable & peaks & _ambiguous(group, fit, doubt, pool)),
         (Status.MISFIT, (fit.converged | usable) & misfit(group, fit)),
         (Status.NOISY, usable & noisy),
-        (Status.OUTLIERS, (outliers(group, fit) > allowed + 4 * np.sqrt(allowed) + 1).any(1)),
+        (Status.OUTLIERS, ~absent & (outliers(group, fit) > allowed + 4 * np.sqrt(allowed) + 1).any(1)),
     ):
         status[where] |= np.uint16(flag)
     return status

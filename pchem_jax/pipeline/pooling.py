@@ -10,8 +10,8 @@ from pchem_jax.kernels.zero_peak import shift
 from pchem_jax.parameters import Parameters
 from pchem_jax.pipeline import judging, priors
 from pchem_jax.pipeline.binning import Group
-from pchem_jax.pipeline.engine import take
 from pchem_jax.pipeline.fitting import Outcome
+from pchem_jax.pipeline.packing import take
 from pchem_jax.pipeline.priors import FEWEST_PIXELS, Pool
 from pchem_jax.status import Status
 

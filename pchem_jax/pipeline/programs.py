@@ -1,28 +1,27 @@
-"""The compiled programs: a kernel of one pixel, vmapped over a block, looped over a batch.
-
-Everything a pixel carries besides its histograms travels as one row of a float32 matrix, so a call moves
-few arrays however many fields there are.
-"""
+"""The compiled programs: a kernel of one pixel, vmapped over a block, looped over a batch."""
 
 import functools
 import math
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from pchem_jax.kernels import counting
-from pchem_jax.kernels.driver import climb
+from pchem_jax.kernels import counting, driver
+from pchem_jax.kernels.evaluation import evaluate
 from pchem_jax.kernels.histogram import add_samples
 from pchem_jax.kernels.model import Histogram, fourier_transform
+from pchem_jax.kernels.moments import clip, moments
 from pchem_jax.kernels.paper_start import paper_start
 from pchem_jax.kernels.start import find_starts
 from pchem_jax.parameters import Parameters
+from pchem_jax.pipeline.packing import Layout, Packed
+
+GRIDS = ((0.53, 2), (1.4, 7), (math.inf, None))
+"""The k-grids: the read noise, e-, up to which each serves, and its half-width."""
 
 # The pipeline's own threads keep the cores busy; XLA's would only split loops too short to gain by it.
 CPU_OPTIONS = {
@@ -31,53 +30,37 @@ CPU_OPTIONS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 
-KERNELS: dict[str, Callable[..., Any]] = {
-    "starts": lambda guide, histograms, rounds: find_starts(histograms, guide, rounds),
-    "paper": lambda _, histograms, __: paper_start(histograms[0]),
-    "near": functools.partial(climb, half_width=2),
-    "wide": functools.partial(climb, half_width=None),
+Kernel: TypeAlias = tuple[str, int]
+"""A name in `KERNELS`, and an index in `GRIDS`."""
+
+
+def _each_stack(geometry: Histogram, counts: tuple[Any, ...]) -> tuple[Histogram, ...]:
+    return tuple(Histogram(own, *(part[index] for part in geometry[1:])) for index, own in enumerate(counts))
+
+
+def _filled(geometry: Histogram, counts: tuple[Array, ...]) -> Histogram:
+    return geometry._replace(counts=counts[0])
+
+
+# Each takes a pixel's own values, its histograms' counts, one integer setting, and the grid's half-width.
+KERNELS: dict[str, Callable[[Any, tuple[Array, ...], Array, int | None], Any]] = {
+    "moments": lambda own, counts, rounds, _: moments(clip(_filled(own, counts), rounds)),
+    "starts": lambda own, counts, rounds, _: find_starts(
+        clip(_filled(own[0], counts), rounds), own[1], own[2:]
+    ),
+    "paper": lambda own, counts, *_: paper_start(_filled(own, counts)),
+    "evaluate": lambda own, counts, _, width: evaluate(own[0], _filled(own[1], counts), width),
+    "update": lambda own, *_: driver.update(own[0], own[2:], _each_stack(own[1], (None,) * len(own[2:]))),
+    "climb": lambda own, counts, passes, width: driver.climb(
+        own[0], _each_stack(own[1], counts), passes, half_width=width
+    ),
 }
-
-
-@dataclass(frozen=True)
-class Layout:
-    """How a tree of one pixel's values lies in a row."""
-
-    structure: Any
-    shapes: tuple[tuple[int, ...], ...]
-    truths: tuple[bool, ...]  # which leaves are boolean
-
-    @classmethod
-    def of(cls, tree: Any) -> "Layout":
-        """The layout of a tree whose leaves have a first axis of pixels."""
-        leaves, structure = jax.tree.flatten(tree)
-        return cls(
-            structure, tuple(leaf.shape[1:] for leaf in leaves), tuple(leaf.dtype == bool for leaf in leaves)
-        )
-
-    @property
-    def width(self) -> int:
-        return sum(map(math.prod, self.shapes))
-
-    def unpack(self, columns: Any) -> Any:
-        """The tree from a matrix of shape (fields, pixels)."""
-        leaves, first = [], 0
-        for shape, truth in zip(self.shapes, self.truths, strict=True):
-            leaf = columns[first : first + shape[0]].T if shape else columns[first]
-            leaves.append(leaf > 0 if truth else leaf)
-            first += math.prod(shape)
-        return jax.tree.unflatten(self.structure, leaves)
-
-
-def pack(tree: Any, xp: Any = np) -> Any:
-    """A matrix of shape (fields, pixels)."""
-    return xp.concatenate([xp.atleast_2d(leaf.T) for leaf in jax.tree.leaves(tree)], dtype=np.float32)
 
 
 class Program:
     """A kernel compiled for one batch size, block size and set of histogram lengths."""
 
-    def __init__(self, kernel: str, layout: Layout, block: int, platform: str) -> None:
+    def __init__(self, kernel: Kernel, layout: Layout, block: int, platform: str) -> None:
         self.kernel, self.layout, self.block = kernel, layout, block
         self.result: Layout | None = None  # known once traced
         self.function = jax.jit(self._run, compiler_options=CPU_OPTIONS if platform == "cpu" else None)
@@ -85,16 +68,14 @@ class Program:
         self._compiled = False
 
     def _one_block(self, columns: Array, counts: tuple[Array, ...], setting: Array) -> Array:
-        def one_pixel(own: Any, geometry: Histogram, counts: tuple[Array, ...]) -> Any:
-            histograms = tuple(
-                Histogram(c, *(part[i] for part in geometry[1:])) for i, c in enumerate(counts)
-            )
-            return KERNELS[self.kernel](own, histograms, setting)
-
-        found = jax.vmap(one_pixel)(*self.layout.unpack(columns), counts)
-        self.result = Layout.of(found)
-        packed: Array = pack(found, jnp)
-        return packed
+        name, grid = self.kernel
+        found = jax.vmap(lambda own, counts: KERNELS[name](own, counts, setting, GRIDS[grid][1]))(
+            Packed(self.layout, columns).tree, counts
+        )
+        packed = Packed.of(found, jnp)
+        self.result = packed.layout
+        results: Array = packed.columns
+        return results
 
     def _run(
         self,
@@ -140,7 +121,9 @@ class Program:
 _PROGRAMS: dict[tuple[Any, ...], Program] = {}
 
 
-def program(kernel: str, layout: Layout, block: int, shapes: tuple[Any, ...], device: jax.Device) -> Program:
+def program(
+    kernel: Kernel, layout: Layout, block: int, shapes: tuple[Any, ...], device: jax.Device
+) -> Program:
     key = (kernel, layout, block, shapes, device)
     return _PROGRAMS.get(key) or _PROGRAMS.setdefault(key, Program(kernel, layout, block, device.platform))
 

@@ -49,7 +49,9 @@ def report(
     """Every map's values for the pixels of a group."""
     fit: Any = outcome.fit
     exposure, gain, bias, sigma = group.in_dn(fit.parameters)
-    errors = fit.errors
+    # An exposure that was held at zero may be anything up to the noise variance.
+    unknown = np.where(outcome.held, (sigma * gain)[:, None] ** 2 / 2, 0)
+    errors = fit.errors._replace(exposure=np.maximum(fit.errors.exposure, unknown))
     if len(group.windows) > 1:
         factor = _small_sample_factor(fit)
         exposure, gain, sigma = exposure * factor[:, None], gain * factor, sigma / np.sqrt(factor)

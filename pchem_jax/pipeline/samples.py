@@ -56,7 +56,7 @@ class PatchSamples:
 
     def _read(self, frames: slice) -> Chunk:
         with self.watch.stage("read"):
-            parts = [self.source.stack.read(frames, *patch) for patch in self.patches]
+            parts = self.source.stack.read_patches(frames, self.patches)
             parts = [part.reshape(len(part), -1) for part in parts]
         chunk = parts[0] if len(parts) == 1 else np.concatenate(parts, 1)
         if len(self.source.skipped):

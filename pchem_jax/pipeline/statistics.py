@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from pchem_jax.files.sheets import Sheets
-from pchem_jax.pipeline.priors import robust_spread
+from pchem_jax.pipeline.priors import FEWEST_PIXELS, robust_spread
 from pchem_jax.status import Status
 
 SAMPLED_ABOVE = 2**20
@@ -53,7 +53,7 @@ def gain_spread(gain: Float[np.ndarray, " n"], error: Float[np.ndarray, " n"]) -
     the inverse of its variance, with its error taken as a share of the sensor's value, not of its own.
     """
     known = np.isfinite(gain + error) & (gain > 0) & (error > 0)
-    if not known.any():
+    if known.sum() < FEWEST_PIXELS:
         return None
     spacing, noise = 1 / gain[known].astype(float), (error[known] / gain[known]).astype(float) ** 2
     centre = float(np.median(spacing))

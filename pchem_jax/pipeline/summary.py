@@ -50,7 +50,12 @@ def _histogram_check(sheets: Sheets, sample: MapSample, survey: Survey) -> dict[
     total = sum(int(np.isfinite(band).sum()) for band in sample.bands("gain"))
     counts = sum(np.array(record["histogram"]) for record in sheets.records)
     return histogram.compare(
-        np.asarray(counts), total * survey.sources[0].frames, pixels, total, survey.grid, survey.step
+        np.asarray(counts),
+        max(sum(record["kept"] for record in sheets.records), 1),
+        pixels,
+        total,
+        survey.grid,
+        survey.step,
     )
 
 

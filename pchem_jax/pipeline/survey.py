@@ -16,8 +16,9 @@ from pchem_jax.parameters import Parameters
 from pchem_jax.pipeline import screening
 from pchem_jax.pipeline.binning import Group, histograms
 from pchem_jax.pipeline.checks import drift, histogram, spacing
-from pchem_jax.pipeline.engine import Engine, take
+from pchem_jax.pipeline.engine import Engine
 from pchem_jax.pipeline.fitting import Outcome, fit_group
+from pchem_jax.pipeline.packing import take
 from pchem_jax.pipeline.pooling import Sighting, learn_gain, learn_pool, sight
 from pchem_jax.pipeline.priors import Pool
 from pchem_jax.pipeline.samples import Patch, PatchSamples, Source
@@ -99,11 +100,8 @@ def _checks(stacks: list[PatchSamples], groups: list[Group], seen: Sighting) -> 
         )
         for samples in stacks
     ]
-    parts = []
-    for group in groups if enough else ():
-        rows = np.flatnonzero(clear[group.pixels])
-        parts.append(spacing.pooled_electrons(group, rows, take(seen.parameters, group.pixels[rows])))
-    return {"drift": drifts, "spacing": spacing.find_spacing(spacing.add_up(parts), fits)}
+    pooled = spacing.pooled_electrons(groups, clear, seen.parameters)
+    return {"drift": drifts, "spacing": spacing.find_spacing(pooled, fits) if enough else None}
 
 
 def _poisson_in_doubt(checks: dict[str, Any], seen: Sighting) -> bool:

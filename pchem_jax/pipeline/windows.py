@@ -14,8 +14,9 @@ from jaxtyping import Bool, Float, Int
 from pchem_jax.limits import MAX_VALUE
 from pchem_jax.pipeline.samples import Chunk, Samples
 
-CAPACITIES = np.array([64, 160, 256, 512, 1024, 2048, 4096])
-"""The histogram lengths that kernels are compiled for."""
+PIECE = 160
+CAPACITIES = np.array([64, *(PIECE * 2**power for power in range(6))])
+"""The lengths that histograms are padded to: a short one, and whole numbers of pieces."""
 
 NARROW = 256
 """A pixel that spans fewer codes than this is binned whole."""
@@ -33,7 +34,7 @@ class Windows(NamedTuple):
     width: Float[np.ndarray, " pixels"]
     size: Int[np.ndarray, " pixels"]
     margin: Int[np.ndarray, " pixels"]  # empty bins at each end
-    whole: Bool[np.ndarray, " pixels"]  # no sample falls outside
+    whole: Bool[np.ndarray, " pixels"]  # no sample falls outside, or is not a number
     smallest: Float[np.ndarray, " pixels"]  # of all samples, fenced or not
     largest: Float[np.ndarray, " pixels"]
 
@@ -127,9 +128,10 @@ def _one_stack(samples: Samples, step: np.ndarray | None, *, unit_step: bool, pa
     ends[:, fenced] = _extremes_within(samples, np.flatnonzero(fenced), fence[:, fenced])
     span = np.maximum(ends[1] - ends[0], 0.0)
 
-    # Without peaks the information lies in the tails, so a joint fit's bins reach past the last sample.
-    reach = 4.2 / max(np.sqrt(2 * np.log(max(samples.count, 2))) - 0.5, 0.8)
-    padding = max(reach - 1, 0) / 2 if padded else 0.0
+    # Without peaks the information lies in the tails, so a joint fit's bins reach past the last sample:
+    # to 3.3 standard deviations at least, and further where that costs nothing.
+    sampled = max(np.sqrt(2 * np.log(max(samples.count, 2))) - 0.5, 0.8)
+    padding, generous = (max(reach / sampled - 1, 0) / 2 * padded for reach in (3.3, 4.4))
     wanted, needed = np.where(wide, breadth / _BULK_BINS, 0), span * (1 + 2 * padding) / (CAPACITIES[-1] - 6)
     lattice = np.where(step > 0, step, 1.0)
     codes = np.maximum(np.maximum(np.floor(wanted / lattice), np.ceil(needed / lattice)), 1)
@@ -137,9 +139,19 @@ def _one_stack(samples: Samples, step: np.ndarray | None, *, unit_step: bool, pa
     width = np.where(width > 0, width, 1.0)
     lowest = np.where(step > 0, median - np.rint((median - ends[0]) / lattice) * step, ends[0])
     size = np.floor(np.maximum(ends[1] - lowest + step / 2, 0) / width).astype(int) + 1
-    margin = np.ceil(padding * size).astype(int)
+    capacity = CAPACITIES[np.searchsorted(CAPACITIES[:-1], size + 2 * np.ceil(padding * size))]
+    margin = np.minimum(np.ceil(generous * size), np.maximum(capacity - size, 0) // 2).astype(int)
     size = np.minimum(size + 2 * margin, CAPACITIES[-1])
-    return Windows(lowest - margin * width, step, width, size, margin, ~fenced, smallest, largest)
+    return Windows(
+        lowest - margin * width,
+        step,
+        width,
+        size,
+        margin,
+        ~fenced & (samples.dtype.kind != "f"),
+        smallest,
+        largest,
+    )
 
 
 def choose_windows(stacks: Sequence[Samples], unit_steps: Sequence[bool]) -> list[Windows]:

@@ -13,7 +13,8 @@ from pchem_jax.kernels.driver import Fit
 from pchem_jax.kernels.zero_peak import shift
 from pchem_jax.pipeline.binning import Group
 from pchem_jax.pipeline.climbing import climb_pixels, read_noise
-from pchem_jax.pipeline.engine import Engine, put, take
+from pchem_jax.pipeline.engine import Engine
+from pchem_jax.pipeline.packing import put, take
 from pchem_jax.pipeline.priors import BiasPrior
 
 _MARGIN = 9.0  # a candidate predicted this far below the best is not fitted

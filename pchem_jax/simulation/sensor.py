@@ -16,7 +16,7 @@ from pchem_jax.simulation.settings import DEFECTS, Settings, settings_from
 _SAMPLES_AT_ONCE = 2**20
 _NOISY = 1.0  # e- of read noise in a noisy pixel
 _FLICKER = 0.6  # a flickering pixel's exposure is this much up or down
-_TELEGRAPH_STEP, _TELEGRAPH_SHARE = (0.45, 0.75), 0.35  # e-, and the time spent in the upper state
+_TELEGRAPH_SHARE = 0.35  # of the frames, in the upper state
 _COSMIC_RAY = (30.0, 3000.0)  # e-
 _SPACING_SETTLES = 3.0  # electrons
 
@@ -67,7 +67,7 @@ class Sensor:
         self.dtype = np.dtype(np.uint16 if settings.bits <= 16 else np.uint32)
         truth, random = self.truth, np.random.default_rng([settings.seed, 1])
         self._where = {name: np.flatnonzero(mask) for name, mask in truth.defects.items()}
-        self._steps = random.uniform(*_TELEGRAPH_STEP, len(self._where["telegraph"]))
+        self._steps = settings.telegraph_step * random.uniform(0.75, 1.25, len(self._where["telegraph"]))
         self._real = np.float32 if settings.bits <= 16 else np.float64
         self._spacing, self._bias = (part.ravel().astype(self._real) for part in (1 / truth.gain, truth.bias))
         self._noise = np.sqrt(np.maximum(truth.sigma**2 - 1 / 12, 0)).ravel().astype(self._real)

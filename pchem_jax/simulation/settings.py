@@ -54,6 +54,7 @@ class Settings:
     noisy: float = 0.0
     flickering: float = 0.0
     telegraph: float = 0.0
+    telegraph_step: float = 4.0  # e-, give or take a quarter
     cosmic_rays: float = 0.0  # share of the samples
     uneven_spacing: float = 0.0  # how much wider the first spacing is than the last, relative
     light_drift: float = 0.0  # from the first frame to the last, relative

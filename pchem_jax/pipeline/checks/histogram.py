@@ -73,7 +73,8 @@ def compare(
     """Compare ``counts`` of all ``total`` fitted pixels with the prediction from an even sample of them.
 
     The mismatch is the share of samples that would have to move. What chance gives, from counting and from
-    the choice of pixels, is taken out. ``step`` is the camera's code step.
+    the choice of pixels, is taken out, as are outliers: ``samples`` counts the rest.
+    ``step`` is the camera's code step.
     """
     if not len(pixels.gain):
         return None
@@ -85,7 +86,7 @@ def compare(
     )
     counting = np.sqrt(2 * predicted / np.pi).sum() / (2 * samples)
     choosing = np.abs(even - odd).sum() / 4 if total > len(pixels.gain) else 0.0
-    distance = np.abs(counts - predicted).sum() / (2 * samples)
+    distance = (np.abs(counts - predicted).sum() - max(counts.sum() - samples, 0)) / (2 * samples)
     mismatch = float(np.sqrt(max(distance**2 - counting**2 - choosing**2, 0)))
     return {
         "first": grid.first,

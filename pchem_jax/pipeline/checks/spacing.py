@@ -6,7 +6,8 @@ Many pixels' samples are pooled in electrons, and fitted with peaks whose places
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
+from scipy.special import gammaln
 
 from pchem_jax.parameters import Parameters
 from pchem_jax.pipeline.binning import Group
@@ -21,20 +22,21 @@ _ROUNDS = 6
 _REACH = 10_000  # e-
 
 
-def pooled_electrons(group: Group, rows: np.ndarray, fits: Parameters) -> Float[np.ndarray, " cells"]:
-    """The histogram of ``(value - bias) gain`` over all stacks, in fine cells from -2 e-."""
-    parts = []
-    for counts, window in zip(group.counts, group.windows, strict=True):
-        first, step = (window.origin[rows] - fits.bias) * fits.gain, window.width[rows] * fits.gain
-        cells = ((first + 2) * _CELLS)[:, None] + (step * _CELLS)[:, None] * np.arange(counts.shape[1])
-        parts.append(np.bincount(cells.clip(0, _REACH * _CELLS).astype(int).ravel(), counts[rows].ravel()))
-    return add_up(parts)
-
-
-def add_up(parts: list[np.ndarray]) -> Float[np.ndarray, " cells"]:
-    total = np.zeros(max(map(len, parts), default=0))
-    for part in parts:
-        total[: len(part)] += part
+def pooled_electrons(
+    groups: list[Group], chosen: Bool[np.ndarray, " pixels"], fits: Parameters
+) -> Float[np.ndarray, " cells"]:
+    """The main stack's histogram of ``(value - bias) gain`` over the chosen pixels, in fine cells from -2 e-."""
+    brightest = min(float(fits.exposure[chosen, 0].max(initial=0)), _REACH)
+    length = int(brightest + 6 * np.sqrt(brightest) + 8) * _CELLS
+    total = np.zeros(length)
+    for group in groups:
+        rows = np.flatnonzero(chosen[group.pixels])
+        gain, bias = fits.gain[group.pixels[rows]] * _CELLS, fits.bias[group.pixels[rows]]
+        first, step = (group.offset[rows] - bias) * gain + 2 * _CELLS, group.unit[rows] * gain
+        cells = first[:, None] + step[:, None] * np.arange(group.counts[0].shape[1])
+        total += np.bincount(
+            cells.clip(0, length - 1).astype(int).ravel(), group.counts[0][rows].ravel(), length
+        )
     return total
 
 
@@ -66,14 +68,20 @@ def _fit_peaks(
 
 def find_spacing(pooled: Float[np.ndarray, " cells"], fits: Parameters) -> dict[str, Any] | None:
     """The spacing, in DN, from each well-filled peak to the next."""
-    if len(pooled) < 3 * _CELLS:
+    if not len(fits.gain):
         return None
     x = (np.arange(len(pooled)) + 0.5) / _CELLS - 2
     totals = np.bincount(np.rint(x[1:-1]).clip(0).astype(int), pooled[1:-1])
-    filled = np.flatnonzero(totals >= _LEAST_SAMPLES)
+    # A peak that holds far more than Poisson expects is made of outliers.
+    k, exposures = (
+        np.arange(len(totals)),
+        np.quantile(fits.exposure[:, 0], np.linspace(0.01, 0.99, 32))[:, None],
+    )
+    expected = totals.sum() * np.exp(k * np.log(exposures) - exposures - gammaln(k + 1)).mean(0)
+    filled = np.flatnonzero((totals >= _LEAST_SAMPLES) & (totals < 2 * expected))
     if len(filled) < 3:
         return None
-    middle = np.searchsorted(totals.cumsum(), totals.sum() / 2)
+    middle = int(np.searchsorted(totals.cumsum(), totals.sum() / 2))
     first = max(filled[0] - 1, middle - _MOST_PEAKS // 2, 0)
     electrons = np.arange(first, min(filled[-1] + 2, first + _MOST_PEAKS, len(totals)))
     inside = (x > (first - 0.2 if first else -1.0)) & (x < electrons[-1] + 0.2)
@@ -82,11 +90,8 @@ def find_spacing(pooled: Float[np.ndarray, " cells"], fits: Parameters) -> dict[
 
     gaps, variance = np.diff(places), covariance.diagonal()
     errors = np.sqrt(np.abs(variance[1:] + variance[:-1] - 2 * covariance.diagonal(1)))
-    known = (
-        (errors < 0.03)
-        & np.isin(electrons[1:], filled[:-1])
-        & np.isin(electrons[:-1], filled[int(first > 0) :])
-    )
+    known = (errors < 0.03) & np.isin(electrons[1:], filled) & np.isin(electrons[:-1], filled)
+    known[0], known[-1] = known[0] & (first == 0), False  # the fit sees only part of its outermost peaks
     if known.sum() < 2:
         return None
     gaps, errors, gain = gaps[known], errors[known], float(np.median(fits.gain))

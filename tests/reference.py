@@ -1,0 +1,58 @@
+"""Independent truth: the paper's equations in plain float64, on a dense samples-by-k array."""
+
+import numpy as np
+from scipy import optimize, special, stats
+
+
+def log_terms(x, exposure, gain, bias, sigma):
+    reach = 12 * np.sqrt(exposure) + 30
+    k = np.arange(max(int(exposure - reach), 0), int(exposure + reach))
+    x = np.asarray(x, float)[:, None]
+    return k, stats.poisson.logpmf(k, exposure) + stats.norm.logpdf(x, bias + k / gain, sigma)
+
+
+def log_density(x, *parameters):
+    return special.logsumexp(log_terms(x, *parameters)[1], axis=1)
+
+
+def log_likelihood(x, *parameters):
+    values, counts = np.unique(x, return_counts=True)
+    return float(counts @ log_density(values, *parameters))
+
+
+def em_step(x, *parameters):
+    """One update, from the paper's sums A, B and C."""
+    x = np.asarray(x, float)
+    k, terms = log_terms(x, *parameters)
+    membership = special.softmax(terms, axis=1)
+    a, b, c = (membership @ k).mean(), (membership @ k**2).mean(), (x * (membership @ k)).mean()
+    gain = (b - a**2) / (c - x.mean() * a)
+    return a, gain, x.mean() - a / gain, np.sqrt(x.var() - (c - x.mean() * a) / gain)
+
+
+def maximum_likelihood(stacks, exposures, gain, bias, sigma):
+    """The nearest maximum by a general-purpose optimiser: the exposures, then gain, bias and sigma."""
+    start = np.array([*exposures, gain, bias, sigma], float)
+    scale = np.array([*(0.02 * np.sqrt(exposures)), 0.005 * gain, 0.02 / gain, 0.02 * sigma])
+
+    def cost(step):
+        *each, g, mu, s = start + scale * step
+        return -sum(log_likelihood(x, abs(h), g, mu, s) for x, h in zip(stacks, each, strict=True))
+
+    return start + scale * optimize.minimize(cost, 0 * start, method="BFGS", options={"gtol": 1e-3}).x
+
+
+def cramer_rao(frames, exposure, gain, bias, sigma):
+    """The least standard deviations of exposure, gain, bias and sigma, from numerical derivatives."""
+    point = np.array([exposure, gain, 0.0, sigma])
+    spread = np.sqrt(exposure / gain**2 + sigma**2)
+    x, dx = np.linspace(exposure / gain - 8 * spread, exposure / gain + 8 * spread + 6 / gain, 3000, retstep=True)
+    steps = 1e-6 * np.array([exposure, gain, sigma, sigma])
+    scores = np.array([(log_density(x, *(point + d)) - log_density(x, *(point - d))) / (2 * d.sum()) for d in np.diag(steps)])
+    information = frames * (scores * np.exp(log_density(x, *point)) * dx) @ scores.T
+    return np.sqrt(np.linalg.inv(information).diagonal())
+
+
+def counted(x, *parameters):
+    k, terms = log_terms(x, *parameters)
+    return k[terms.argmax(1)]
