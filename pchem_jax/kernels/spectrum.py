@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from pchem_jax.kernels.model import Histogram, Scalar
 from pchem_jax.kernels.moments import Moments
@@ -81,6 +81,12 @@ def comb_at(found: Spectrum, stack: Moments, gain: Scalar) -> Comb:
     return Comb(gain, -height / TWO_PI_SQUARED, _parabola(turns, offset), stack.count * jnp.exp(2 * height))
 
 
+def _first_maximum(scores: Float[Array, " n"]) -> tuple[Scalar, Bool[Array, ""]]:
+    """``argmax``, and whether any score is finite. Two plain reductions vectorise on a CPU; argmax does not."""
+    top, places = scores.max(), jnp.arange(scores.shape[0], dtype=scores.dtype)
+    return -jnp.where(scores == top, -places, -places[-1]).max(), top > -jnp.inf
+
+
 def second_peak(found: Spectrum, stack: Moments, guides: tuple[Guide, ...] = ()) -> Comb:
     """The comb given by the likeliest local maximum of the magnitude; its strength is zero without one."""
     power, frequencies = found.power[1:-1], found.frequencies[1:-1]
@@ -92,12 +98,12 @@ def second_peak(found: Spectrum, stack: Moments, guides: tuple[Guide, ...] = ())
     if guides:
         gains, _ = invert_peak(frequencies, 0.5 * jnp.log(power), stack.variance)
         score = score + sum(guide.log_prior(gains) for guide in guides)
-    best = jnp.argmax(jnp.where(is_peak, score, -jnp.inf)) + 1.0
+    best, exists = _first_maximum(jnp.where(is_peak, score, -jnp.inf))
 
-    index, log_magnitude, turns = _around(found, best)
+    index, log_magnitude, turns = _around(found, best + 1)
     left, middle, right = log_magnitude
     offset = jnp.clip(0.5 * (right - left) / jnp.maximum(2 * middle - left - right, 1e-9), -0.5, 0.5)
     height = jnp.minimum(_parabola(log_magnitude, offset), -1e-3)
     gain, noise_variance = invert_peak((index + offset) * found.spacing, height, stack.variance)
-    strength = jnp.where(is_peak.any(), stack.count * jnp.exp(2 * height), 0.0)
+    strength = jnp.where(exists, stack.count * jnp.exp(2 * height), 0.0)
     return Comb(gain, noise_variance, _parabola(turns, offset), strength)

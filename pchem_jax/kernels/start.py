@@ -59,7 +59,9 @@ def _through_means(gain: Scalar, bias: Scalar, variance: Scalar, stacks: Moments
 def _from_skew(exposure: Scalar | float, stacks: Moments) -> Parameters:
     """The start that has the first stack's mean, variance and third cumulant, at an assumed exposure."""
     variance = stacks.variance[0]
-    spacing = jnp.cbrt(jnp.maximum(stacks.third[0], 0.05 * variance**1.5) / exposure)
+    spacing = jnp.exp(
+        jnp.log(jnp.maximum(stacks.third[0], 0.05 * variance * jnp.sqrt(variance)) / exposure) / 3
+    )
     spacing = jnp.minimum(spacing, jnp.sqrt(0.97 * variance / exposure))
     noise = jnp.clip(variance - exposure * spacing**2, 0.0, (0.45 * spacing) ** 2)
     return _through_means(1 / spacing, stacks.mean[0] - exposure * spacing, noise, stacks)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
 from pchem_jax.kernels.model import Histogram
 from pchem_jax.parameters import Parameters
-from pchem_jax.pipeline.engine import Engine
+from pchem_jax.pipeline.engine import Engine, aligned
 from pchem_jax.pipeline.packing import Packed, take
 from pchem_jax.pipeline.samples import Chunk, Samples
 from pchem_jax.pipeline.windows import CAPACITIES, NARROW, Windows
@@ -60,33 +60,50 @@ class Group:
         return Parameters(exposure, gain / self.unit, self.offset + self.unit * bias, sigma * self.unit)
 
 
-def _tally(index: Int[np.ndarray, " samples"], weights: Float[np.ndarray, " n"], length: int) -> np.ndarray:
-    """``np.bincount`` without its passes to check and widen the index, which take as long as counting.
+def _tally(
+    index: Int[np.ndarray, " samples"], weights: Float[np.ndarray, " n"], out: Float[np.ndarray, "rows bins"]
+) -> Float[np.ndarray, "rows bins"]:
+    """``np.bincount`` into ``out``, without its passes to check and widen the index, which take as long as counting.
 
     Densifying a sparse row adds up its duplicates. The callers' indices are in range by construction.
     """
-    row = csr_array((weights[: len(index)], index, np.array([0, len(index)], np.int32)), shape=(1, length))
-    counts: np.ndarray = row.toarray()[0]
-    return counts
+    row = csr_array(
+        (weights[: index.size], index.ravel(), np.array([0, index.size], np.int32)), shape=(1, out.size)
+    )
+    row.toarray(out=out.reshape(1, -1))
+    return out
 
 
 def _add_narrow(
-    chunk: Chunk, lowest: Float[np.ndarray, " pixels"], counts: np.ndarray, plain: np.ndarray
+    chunk: Chunk,
+    lowest: Float[np.ndarray, " pixels"],
+    plain: Bool[np.ndarray, " pixels"],
+    groups: list[tuple[np.ndarray, np.ndarray]],
 ) -> None:
-    """Count integers code by code, in cache-sized blocks. The 16-bit sum wraps, and so stays in range."""
+    """Count integers code by code, in cache-sized blocks, into the ``groups`` of pixels and their histograms."""
     ones = np.ones(_BLOCK * min(len(chunk), _FRAMES_AT_ONCE), np.float32)
-    buffer = np.empty(len(ones), np.int32)
-    places = np.arange(len(lowest)) % _BLOCK * NARROW
-    shifts = (places - np.where(plain, lowest, 0).astype(np.int64)).astype(np.uint16)
-    for first in range(0, len(lowest), _BLOCK):
+    buffer, found = np.empty(len(ones), np.int32), np.empty((_BLOCK, NARROW), np.float32)
+    # A 16-bit sum wraps, and so stays in range whatever the values.
+    shifts = (np.arange(len(lowest)) % _BLOCK * NARROW - np.where(plain, lowest, 0).astype(np.int64)).astype(
+        np.uint16
+    )
+    firsts = np.arange(0, len(lowest) + _BLOCK, _BLOCK)
+    bounds = [np.searchsorted(pixels, firsts).tolist() for pixels, _ in groups]
+    for number, first in enumerate(firsts[:-1].tolist()):
         block = slice(first, first + _BLOCK)
         others = np.flatnonzero(~plain[block])
-        for frame in range(0, len(chunk) if plain[block].any() else 0, _FRAMES_AT_ONCE):
+        for frame in range(0, len(chunk) if len(others) < len(plain[block]) else 0, _FRAMES_AT_ONCE):
             values = chunk[frame : frame + _FRAMES_AT_ONCE, block]
             index = buffer[: values.size].reshape(values.shape)
             np.add(values, shifts[block], out=index, dtype=np.uint16, casting="unsafe")
-            index[:, others] = others * NARROW
-            counts[block] += _tally(index.ravel(), ones, 2**16).reshape(_BLOCK, NARROW)[: values.shape[1]]
+            if len(others):
+                index[:, others] = others * NARROW
+            _tally(index, ones, found)[others] = 0
+            for (pixels, counts), bound in zip(groups, bounds, strict=True):
+                rows = slice(bound[number], bound[number + 1])
+                if rows.start < rows.stop:
+                    members = slice(None) if rows.stop - rows.start == _BLOCK else pixels[rows] - first
+                    counts[rows, :NARROW] += found[members, : counts.shape[1]]
 
 
 def _add_any(
@@ -107,32 +124,29 @@ def _add_any(
             index /= windows.width[part]
         index[~((index >= 0) & (index < windows.size[part]))] = stride - 1
         flat = (index.astype(np.int32) + np.arange(len(part), dtype=np.int32) * stride).ravel()
-        each = np.ones(len(flat), np.float32) if weights is None else np.repeat(weights, len(part))
-        counts[part] += _tally(flat, each, stride * len(part)).reshape(-1, stride)[:, :-1]
+        each = (
+            np.ones(len(flat), np.float32)
+            if weights is None
+            else np.repeat(weights.astype(np.float32), len(part))
+        )
+        counts[part] += _tally(flat, each, np.empty((len(part), stride), np.float32))[:, :-1]
 
 
 def _bin_on_host(
     samples: Samples, windows: Windows, groups: list[tuple[np.ndarray, int]]
 ) -> list[np.ndarray]:
-    counts = [np.zeros((len(pixels), capacity), np.float32) for pixels, capacity in groups]
+    filled = [(pixels, aligned((len(pixels), capacity), np.zeros)) for pixels, capacity in groups]
     plain = np.zeros(len(windows.size), bool)
-    narrow = None
+    if samples.dtype.kind in "iu" and samples.weights is None:
+        plain[np.concatenate([pixels for pixels, _ in groups])] = True
+        plain &= windows.whole & (windows.width == 1) & (windows.size <= NARROW)
     for chunk in samples.chunks():
-        if chunk.dtype.kind in "iu" and samples.weights is None and narrow is None:
-            plain[np.concatenate([pixels for pixels, _ in groups])] = True
-            plain &= windows.whole & (windows.width == 1) & (windows.size <= NARROW)
-            narrow = np.zeros((len(plain), NARROW), np.float32)
-        if narrow is not None:
-            _add_narrow(chunk, windows.lowest, narrow, plain)
-        for (pixels, _), found in zip(groups, counts, strict=True):
-            _add_any(
-                chunk, samples.weights, pixels, take(windows, pixels), found, np.flatnonzero(~plain[pixels])
-            )
-    if narrow is not None:
-        narrow[~plain] = 0
-        for (pixels, capacity), found in zip(groups, counts, strict=True):
-            found[:, :NARROW] += narrow[pixels, :capacity]
-    return counts
+        if plain.any():
+            _add_narrow(chunk, windows.lowest, plain, filled)
+        for pixels, counts in filled:
+            if (rest := np.flatnonzero(~plain[pixels])).size:
+                _add_any(chunk, samples.weights, pixels, take(windows, pixels), counts, rest)
+    return [counts for _, counts in filled]
 
 
 def _waves(windows: Sequence[Windows], allowance: int) -> Iterator[list[tuple[np.ndarray, np.ndarray]]]:

@@ -22,7 +22,7 @@ SMALLEST_BATCH = 8
 _CACHE_FLOATS = 24_576  # a block's histograms; its dozen temporaries then stay in a core's cache
 _GRID_COSTS = (1, 2, 8)  # in memory, of each k-grid
 _SCALAR_COST = 64  # floats that a pixel needs besides its histograms
-_BLOCKS = 16  # in a call on a CPU
+_BLOCKS, _CPU_BATCH = 16, 2048  # the most blocks, and pixels, in a call on a CPU
 _TEMPORARIES = 24  # arrays the size of the histograms that a pass holds at once
 _FRAMES_SENT = 1024
 
@@ -33,9 +33,11 @@ def _floor_power_of_two(value: int) -> int:
     return 1 << (max(value, SMALLEST_BATCH).bit_length() - 1)
 
 
-def _aligned(shape: tuple[int, int]) -> Float[np.ndarray, "rows columns"]:
-    """An empty array that JAX's CPU backend can read in place."""
-    raw = np.empty(shape[0] * shape[1] + 16, np.float32)
+def aligned(
+    shape: tuple[int, int], make: Callable[..., np.ndarray] = np.empty
+) -> Float[np.ndarray, "rows columns"]:
+    """An array that JAX's CPU backend can read in place."""
+    raw = make(shape[0] * shape[1] + 16, np.float32)
     skip = -raw.__array_interface__["data"][0] % 64 // 4
     return raw[skip : skip + shape[0] * shape[1]].reshape(shape)
 
@@ -67,7 +69,7 @@ class Engine:
                 batch //= 16
             return batch, batch
         block = min(256, self.largest_batch, _floor_power_of_two(_CACHE_FLOATS // cost))
-        return min(_BLOCKS * block, self.largest_batch), block
+        return min(_BLOCKS * block, _CPU_BATCH, self.largest_batch), block
 
     def persevere(self, work: Callable[["Engine"], Result]) -> Result:
         """Do some work, and whenever the device runs out of memory do it again in batches half the size."""
@@ -126,7 +128,9 @@ class Engine:
     def _gather(self, counts: Any, rows: Int[np.ndarray, " rows"], batch: int) -> Any:
         if self.resident:
             return gather_rows(counts, np.pad(rows, (0, batch - len(rows)), "edge").astype(np.int32))
-        gathered = _aligned((batch, counts.shape[1]))
+        if len(rows) == batch and (np.diff(rows) == 1).all():
+            return counts[rows[0] : rows[0] + batch]
+        gathered = aligned((batch, counts.shape[1]))
         counts.take(rows, axis=0, out=gathered[: len(rows)], mode="clip")
         return gathered
 
@@ -146,7 +150,7 @@ class Engine:
             for first in range(0, pixels, batch):
                 used = min(batch, pixels - first)
                 filled = -(-used // block) * block  # the last pixel pads the last block
-                columns = _aligned((fields, batch))
+                columns = aligned((fields, batch))
                 columns[:, :used], columns[:, used:filled] = (
                     own.columns[:, first : first + used],
                     own.columns[:, -1:],

@@ -111,7 +111,9 @@ class _Attempts:
 
 def _skewed(moments: Any) -> Bool[np.ndarray, " pixels"]:
     """Whether the first stack is lopsided as it is at low exposure, where the second peak is missing."""
-    skewed: np.ndarray = moments.third[:, 0] > _SKEWED * moments.variance[:, 0] ** 1.5
+    skewed: np.ndarray = moments.third[:, 0] > _SKEWED * moments.variance[:, 0] * np.sqrt(
+        moments.variance[:, 0]
+    )
     return skewed
 
 

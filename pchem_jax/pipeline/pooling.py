@@ -44,13 +44,15 @@ def sight(groups: list[Group], outcomes: list[Outcome]) -> Sighting:
     parts = []
     for group, outcome in zip(groups, outcomes, strict=True):
         fit: Any = outcome.fit
-        spare = ((0, 0), ((most - outcome.zeros.biases.shape[1]) // 2,) * 2)
-        zeros = (
-            np.pad(outcome.zeros.biases, spare),
-            np.pad(outcome.zeros.heights, spare, constant_values=-np.inf),
+        zeros, parameters = outcome.zeros, group.in_dn(fit.parameters)
+        biases, heights = np.repeat(parameters.bias[:, None], most, 1), np.full((len(group), most), -np.inf)
+        heights[:, 0] = 0
+        biases[zeros.rows, : zeros.biases.shape[1]], heights[zeros.rows, : zeros.biases.shape[1]] = (
+            zeros.biases,
+            zeros.heights,
         )
         skew = (judging.moment_residuals(fit)[1] * np.sqrt(fit.shape.kept))[:, 0]
-        parts.append(Sighting(group.in_dn(fit.parameters), outcome.status, outcome.peaks, *zeros, skew))
+        parts.append(Sighting(parameters, outcome.status, outcome.peaks, biases, heights, skew))
     order = np.argsort(np.concatenate([group.pixels for group in groups]))
     seen: Sighting = take(jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts), order)
     return seen

@@ -14,7 +14,7 @@ from pchem_jax.errors import InputError
 from pchem_jax.limits import MIN_FRAMES
 from pchem_jax.parameters import Parameters
 from pchem_jax.pipeline import screening
-from pchem_jax.pipeline.binning import Group, histograms
+from pchem_jax.pipeline.binning import MOST_PASSES, Group, histograms
 from pchem_jax.pipeline.checks import drift, histogram, spacing
 from pchem_jax.pipeline.engine import Engine
 from pchem_jax.pipeline.fitting import Outcome, fit_group
@@ -26,6 +26,7 @@ from pchem_jax.pipeline.stopwatch import Stopwatch
 from pchem_jax.pipeline.windows import choose_windows
 from pchem_jax.status import Status
 
+_PASSES = 8  # among many pixels, the few slow ones are not worth waiting for
 _PATCH = 32  # pixels
 _GOLDEN = (5**0.5 - 1) / 2
 _PRECISE_ABOVE = 1e5  # level over noise, where float32 maps would round the bias
@@ -127,6 +128,8 @@ def survey(
     groups = list(histograms(stacks, windows, engine, 2**28))
 
     def look(pool: Pool) -> Sighting:
+        for group in groups:
+            group.patience[:] = _PASSES if len(windows[0].size) >= 256 else MOST_PASSES
         outcomes: list[Outcome] = [fit_group(engine, group, pool, "auto", watch) for group in groups]
         return sight(groups, outcomes)
 

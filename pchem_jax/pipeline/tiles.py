@@ -15,7 +15,7 @@ _RESERVED = 750e6  # bytes for Python, JAX and the compiled kernels
 _WORKING = 3500  # bytes a pixel and stack, besides its frames
 _COPIES = 2.5  # of a chunk of frames, while it is read and binned
 _SMALLEST, _LARGEST = 256, 2**16
-_CACHED = 2**13  # the best tile for frames that are in memory
+_CACHED = 2**15  # the best tile for frames that are in memory
 _MOST_THREADS = 16
 _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
@@ -76,8 +76,8 @@ def make_plan(
     chunked = len(frames) * (_WORKING + _COPIES * itemsize * 2 * PROBE_FRAMES)
     threads = int(max(min(threads, spare // (_SMALLEST * min(whole, chunked))), 1))
     share = spare / threads
-    size = min(_CACHED if cached else _LARGEST, max(pixels / (4 * threads), min(pixels / threads, _CACHED)))
-    size = min(size, max(share / whole, min(share / chunked, _CACHED) if share / whole < 2048 else 0))
+    size = min(_CACHED if cached else _LARGEST, pixels / threads)
+    size = min(size, max(share / whole, min(share / chunked, 8192) if share / whole < 2048 else 0))
     size = max(int(size), _SMALLEST)
     room = (share / size - _WORKING * len(frames)) / (_COPIES * itemsize)
     chunk = max(frames) if room >= sum(frames) else max(room / len(frames) - PROBE_FRAMES, 256)

@@ -7,7 +7,7 @@ Only candidates that could win, or come close, are then fitted.
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from pchem_jax.kernels.driver import Fit
 from pchem_jax.kernels.zero_peak import shift
@@ -23,10 +23,11 @@ _FARTHEST = 48
 
 
 class Zeros(NamedTuple):
-    """The candidates for each pixel's zero peak, in columns."""
+    """The candidates for the zero peak, in columns, of the pixels that have more than one."""
 
-    biases: Float[np.ndarray, "pixels zeros"]  # DN
-    heights: Float[np.ndarray, "pixels zeros"]  # log-likelihood, fitted or predicted
+    rows: Int[np.ndarray, " rows"]
+    biases: Float[np.ndarray, "rows zeros"]  # DN
+    heights: Float[np.ndarray, "rows zeros"]  # log-likelihood, fitted or predicted
     doubt: Float[np.ndarray, " pixels"]  # the chance that the chosen one is wrong
 
 
@@ -44,6 +45,29 @@ def _predicted(fit: Any, peaks: np.ndarray) -> Float[np.ndarray, "pixels zeros"]
     return heights
 
 
+def _biases(group: Group, rows: np.ndarray, fit: Any, peaks: np.ndarray) -> Float[np.ndarray, "pixels zeros"]:
+    _, gain, bias, _ = fit.parameters
+    biases: np.ndarray = group.offset[rows, None] + group.unit[rows, None] * (
+        bias[:, None] - peaks / gain[:, None]
+    )
+    return biases
+
+
+def _plain(group: Group, fit: Any, rows: np.ndarray, prior: BiasPrior | None) -> Bool[np.ndarray, " rows"]:
+    """Pixels whose two neighbouring candidates are far behind; those further out are then further behind."""
+    needed = Fit(take(fit.parameters, rows), None, None, take(fit.shape, rows), None, None)  # type: ignore[arg-type]
+    below, above = _predicted(needed, np.float32([-1, 1])).T
+    if prior is None:
+        plain: np.ndarray = np.maximum(below, above) < -_MARGIN
+        return plain
+    lower, own, upper = np.log(prior.at(_biases(group, rows, needed, np.float32([-1, 0, 1])))).T
+    likeliest = np.log(prior.density.max() + prior.floor)
+    plain = (np.maximum(below + lower, above + upper) - own < -_MARGIN) & (
+        np.maximum(below, above) + likeliest - own < -2
+    )
+    return plain
+
+
 def choose_zero(
     engine: Engine,
     group: Group,
@@ -55,6 +79,7 @@ def choose_zero(
 ) -> Zeros:
     """Weigh the zero peaks of the ``searched`` pixels, and with ``move`` put the best one in ``fit``."""
     rows = np.flatnonzero(searched)
+    rows = rows[~_plain(group, fit, rows, prior)]
     first: Any = take(fit, rows)
     exposure, noise = first.parameters.exposure, read_noise(first.parameters)[:, None] ** 2
     spread = (exposure + noise + 0.5) * np.sqrt(2 / np.maximum(first.shape.kept, 1))
@@ -68,9 +93,7 @@ def choose_zero(
     heights = predicted.copy()
     fitted = np.zeros(heights.shape, bool)
     fitted[:, middle] = True
-    biases = group.offset[rows, None] + group.unit[rows, None] * (
-        first.parameters.bias[:, None] - peaks / first.parameters.gain[:, None]
-    )
+    biases = _biases(group, rows, first, peaks)
     log_prior = np.log(prior.at(biases)) if prior else np.zeros(heights.shape)
     best = np.full(len(rows), middle)
     open_ = np.arange(len(rows))
@@ -104,6 +127,4 @@ def choose_zero(
     odds = np.exp(scores - scores.max(1, keepdims=True))
     doubt = np.zeros(len(group))
     doubt[rows] = 1 - odds[np.arange(len(rows)), best] / odds.sum(1)
-    table = np.zeros((2, len(group), len(peaks)))
-    table[:, rows] = biases, heights
-    return Zeros(table[0], table[1], doubt)
+    return Zeros(rows, biases, heights, doubt)

@@ -44,7 +44,7 @@ def observed(group: Group, included: Bool[np.ndarray, " pixels"], grid: Grid) ->
     """The sum of the main stack's histograms. Pixels with the same bins are added up first."""
     window, rows = group.windows[0], np.flatnonzero(included)
     kinds, kind = np.unique((window.origin + 1j * window.width)[rows], return_inverse=True)
-    exact = np.float32 if group.samples[0] * len(rows) < 2**24 else np.float64
+    exact = np.float32 if group.samples[0] * np.bincount(kind).max(initial=0) < 2**24 else np.float64
     adder = csr_array((np.ones(len(rows), exact), (kind, rows)), shape=(len(kinds), len(group)))
     counts = adder @ group.counts[0]
     centres = kinds.real[:, None] + kinds.imag[:, None] * np.arange(counts.shape[1])
