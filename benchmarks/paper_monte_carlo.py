@@ -14,8 +14,14 @@ import pchem_jax as pj
 NAMES = ("exposure", "gain", "bias", "sigma^2")
 # Standard deviations in the tables of Hendrickson and Haefner, arXiv 2302.00090.
 PAPER = {
-    1000: {"paper: start": (0.3380, 0.0002, 8.1255, 2.1886), "paper: final": (0.3629, 0.0002, 8.0173, 2.1298)},
-    5000: {"paper: start": (0.1545, 0.0001, 0.7301, 0.9936), "paper: final": (0.0461, 0.0001, 0.6998, 0.9389)},
+    1000: {
+        "paper: start": (0.3380, 0.0002, 8.1255, 2.1886),
+        "paper: final": (0.3629, 0.0002, 8.0173, 2.1298),
+    },
+    5000: {
+        "paper: start": (0.1545, 0.0001, 0.7301, 0.9936),
+        "paper: final": (0.0461, 0.0001, 0.6998, 0.9389),
+    },
 }
 TARGETS = {1000: (0.31, 0.00023, 6.8, 2.2), 5000: (0.046, 0.000104, 0.70, 0.98)}
 
@@ -30,7 +36,9 @@ def rms_errors(found: Any, truth: Any) -> tuple[float, ...]:
 def monte_carlo(frames: int, pixels: int, seed: int = 0) -> dict[str, tuple[float, ...]]:
     simulated = pj.simulate("jot", shape=(1, pixels), frames=frames, seed=seed)
     stack, truth = simulated.stack, simulated.truth
-    start = jax.lax.map(lambda samples: pj.starting_point(samples, method="paper"), stack[:, 0].T, batch_size=50)
+    start = jax.lax.map(
+        lambda samples: pj.starting_point(samples, method="paper"), stack[:, 0].T, batch_size=50
+    )
     return PAPER[frames] | {
         "ours: the paper's start": rms_errors(start, truth),
         "ours: final from that start": rms_errors(pj.characterize(stack, pool=False, start="paper"), truth),

@@ -46,9 +46,16 @@ def cramer_rao(frames, exposure, gain, bias, sigma):
     """The least standard deviations of exposure, gain, bias and sigma, from numerical derivatives."""
     point = np.array([exposure, gain, 0.0, sigma])
     spread = np.sqrt(exposure / gain**2 + sigma**2)
-    x, dx = np.linspace(exposure / gain - 8 * spread, exposure / gain + 8 * spread + 6 / gain, 3000, retstep=True)
+    x, dx = np.linspace(
+        exposure / gain - 8 * spread, exposure / gain + 8 * spread + 6 / gain, 3000, retstep=True
+    )
     steps = 1e-6 * np.array([exposure, gain, sigma, sigma])
-    scores = np.array([(log_density(x, *(point + d)) - log_density(x, *(point - d))) / (2 * d.sum()) for d in np.diag(steps)])
+    scores = np.array(
+        [
+            (log_density(x, *(point + d)) - log_density(x, *(point - d))) / (2 * d.sum())
+            for d in np.diag(steps)
+        ]
+    )
     information = frames * (scores * np.exp(log_density(x, *point)) * dx) @ scores.T
     return np.sqrt(np.linalg.inv(information).diagonal())
 

@@ -22,6 +22,6 @@ def enable_cache() -> None:
         return
     if os.name == "posix" and (found.st_uid != os.getuid() or found.st_mode & 0o022):
         return
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

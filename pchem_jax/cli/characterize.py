@@ -98,7 +98,7 @@ def characterize(
     selection: dict[str, Any],
 ) -> None:
     """Map a sensor from a stack of frames. An interrupted run resumes when it is repeated."""
-    settings = {"report": True} | (_configured(config) if config else {}) | selection
+    settings: dict[str, Any] = {"report": True} | (_configured(config) if config else {}) | selection
     settings |= given(
         stack=one_stack(stack) if stack else None, output=output, dark=dark, levels=level or None
     )

@@ -2,7 +2,6 @@
 
 import errno
 import importlib
-import importlib.util
 import io
 import sys
 from typing import Annotated
@@ -47,8 +46,7 @@ def _top(
 
 
 for _name in COMMANDS:
-    if importlib.util.find_spec(f"pchem_jax.cli.{_name}"):
-        app.command(_name)(getattr(importlib.import_module(f"pchem_jax.cli.{_name}"), _name))
+    app.command(_name)(getattr(importlib.import_module(f"pchem_jax.cli.{_name}"), _name))
 
 
 def _explain(error: Exception) -> str:

@@ -2,8 +2,10 @@
 
 import functools
 import inspect
+import json
 import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -13,6 +15,7 @@ from pchem_jax.errors import InputError
 Device = Annotated[str | None, typer.Option(metavar="auto|cpu|gpu", help="Where to run; auto prefers a GPU.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing output.")]
 Shape = Annotated[str | None, typer.Option(metavar="ROWSxCOLUMNS", help="The size of the sensor.")]
+Json = Annotated[Path | None, typer.Option(metavar="FILE", help="Also save the figures as JSON.")]
 
 _READING: dict[str, tuple[type, str, str]] = {
     "roi": (str, "R0:R1,C0:C1", "Use only these rows and columns, counted from 0."),
@@ -55,6 +58,14 @@ def parse_shape(text: str) -> tuple[int, int]:
     if not (match := re.fullmatch(r"\s*(\d+)\s*[xX,]\s*(\d+)\s*", text)):
         raise InputError(f"Cannot read the shape {text!r}. Give rows and columns, such as 2304x4096.")
     return int(match[1]), int(match[2])
+
+
+def save_json(path: Path | None, content: dict[str, Any]) -> None:
+    from pchem_jax.files.writing import whole_or_absent
+
+    if path is not None:
+        with whole_or_absent(path.expanduser()) as partial:
+            partial.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
 
 
 def given(**options: Any) -> dict[str, Any]:

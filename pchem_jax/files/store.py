@@ -163,7 +163,7 @@ def _read_map(path: Path, shape: tuple[int, ...], *, mapped: bool) -> np.ndarray
             if page.shape != shape:
                 raise ValueError(f"its shape is {page.shape}, not {shape}")
             if mapped and page.is_memmappable:
-                return np.memmap(path, page.dtype, "c", page.dataoffsets[0], shape)
+                return np.memmap(path, np.dtype(page.dtype), "c", page.dataoffsets[0], shape)
             return page.asarray()
     except Exception as error:  # tifffile raises many kinds on a damaged file
         raise InputError(f"{path} is damaged ({error}). {mend}") from None

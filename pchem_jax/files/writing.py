@@ -6,6 +6,7 @@ import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tifffile
@@ -54,12 +55,12 @@ def write_stack(
             )
         frames = (np.ascontiguousarray(frame, dtype) for block in blocks for frame in block)
         if path.suffix.lower() != ".npy":
-            options = {
+            options: dict[str, Any] = {
                 "photometric": "minisblack",
                 "metadata": {"axes": "TYX"},
                 "bigtiff": size + 400 * shape[0] > 2**31,
             }
-            tifffile.imwrite(partial, frames, shape=shape, dtype=dtype, **options)  # type: ignore[call-overload]
+            tifffile.imwrite(partial, frames, shape=shape, dtype=dtype, **options)
             return
         with partial.open("wb") as file:
             np.lib.format.write_array_header_1_0(

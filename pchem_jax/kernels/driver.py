@@ -73,9 +73,9 @@ def _bounded(parameters: Parameters, histograms: tuple[Histogram, ...]) -> Param
 
 def _shape(found: Evaluation, discord: Float[Array, " stacks"]) -> Shape:
     s = found.statistics
-    kept = jnp.maximum(s.count, 1e-3)
+    kept = jnp.maximum(s.samples, 1e-3)
     return Shape(
-        s.count, (s.kk + 2 * s.dk + s.dd) / kept, found.cubes / kept, found.chi_square, found.zeros, discord
+        s.samples, (s.kk + 2 * s.dk + s.dd) / kept, found.cubes / kept, found.chi_square, found.zeros, discord
     )
 
 
@@ -85,7 +85,7 @@ def update(state: State, evaluations: tuple[Evaluation, ...], histograms: tuple[
     found: Evaluation = jax.tree.map(lambda *leaves: jnp.stack(leaves), *evaluations)
     statistics = found.statistics._replace(parameters=trial)
     log_likelihood = statistics.log_likelihood.sum()
-    information = found.information * statistics.count[:, None]
+    information = found.information * statistics.samples[:, None]
     blocks = scoring.curvature(information, trial.exposure)
     blur = jnp.stack([histogram.blur for histogram in histograms])
     gradient = scoring.gradient(statistics, blur)
@@ -94,7 +94,7 @@ def update(state: State, evaluations: tuple[Evaluation, ...], histograms: tuple[
     # The rise shrinks geometrically, so the last two predict what is left after this step. Float32 sums
     # cannot resolve less than about 1e-11 a sample.
     left = step.rise * jnp.minimum(1.0, step.rise / jnp.maximum(state.step.rise, 1e-30))
-    tolerance = TOLERANCE + 1e-10 * (statistics.count * (1 + trial.exposure)).sum()
+    tolerance = TOLERANCE + 1e-10 * (statistics.samples * (1 + trial.exposure)).sum()
     converged = (left < tolerance) & (step.rise < 30 * tolerance)
 
     # Where data stray from the model, the information misjudges the curvature. The change of slope along
@@ -109,7 +109,7 @@ def update(state: State, evaluations: tuple[Evaluation, ...], histograms: tuple[
 
     # The errors allow for an exposure that is held at zero being about an electron.
     allowance = jnp.where(state.held, 1.0, 0.0)
-    errors = scoring.standard_errors(trial, blocks._replace(own=blocks.own + allowance), statistics.count)
+    errors = scoring.standard_errors(trial, blocks._replace(own=blocks.own + allowance), statistics.samples)
     iterations = state.fit.iterations + 1
     fit = Fit(
         select(converged, proposal, trial),
@@ -126,7 +126,7 @@ def update(state: State, evaluations: tuple[Evaluation, ...], histograms: tuple[
         trial_is_safe=jnp.asarray(True),
         slope=-jnp.ones_like(state.slope),
     )
-    rounding = 2e-7 * (statistics.count * (4 + trial.exposure)).sum()
+    rounding = 2e-7 * (statistics.samples * (4 + trial.exposure)).sum()
     rose = state.trial_is_safe | (log_likelihood > state.fit.log_likelihood - rounding)
     chosen: State = select(rose & jnp.isfinite(log_likelihood + step.rise), taken, refused)
     return chosen

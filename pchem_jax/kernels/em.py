@@ -20,7 +20,7 @@ class Statistics(NamedTuple):
 
     parameters: Any  # the estimate that the sums are taken about
     log_likelihood: Float[Array, " *stacks"]
-    count: Float[Array, " *stacks"]
+    samples: Float[Array, " *stacks"]
     k: Float[Array, " *stacks"]  # k - exposure: the paper's A
     kk: Float[Array, " *stacks"]  # (k - exposure)^2: its B
     dk: Float[Array, " *stacks"]  # d (k - exposure): its C
@@ -38,7 +38,7 @@ def accumulate(
     return Statistics(
         parameters,
         log_likelihood,
-        count=weights.sum(),
+        samples=weights.sum(),
         k=(weights * found.excess).sum(),
         kk=(weights * (found.excess**2 + found.variance)).sum(),
         dk=(weights * (found.residual * found.excess - found.variance)).sum(),
@@ -79,11 +79,11 @@ def m_step(statistics: Statistics) -> Parameters:
     are pooled: each stack keeps its own exposure, and all lie on one line.
     """
     s, old = statistics, statistics.parameters
-    total = s.count.sum()
-    exposure = old.exposure + s.k / jnp.maximum(s.count, 1e-30)
-    mean_k, mean_d = (s.count * exposure).sum() / total, s.d.sum() / total
+    total = s.samples.sum()
+    exposure = old.exposure + s.k / jnp.maximum(s.samples, 1e-30)
+    mean_k, mean_d = (s.samples * exposure).sum() / total, s.d.sum() / total
     apart = old.exposure - mean_k
-    var_k = (s.kk + apart * (2 * s.k + apart * s.count)).sum() / total
+    var_k = (s.kk + apart * (2 * s.k + apart * s.samples)).sum() / total
     cov_dk = (s.dk + apart * s.d).sum() / total
     slope = cov_dk / jnp.maximum(var_k, 1e-12)
     var_d = s.dd.sum() / total - mean_d**2

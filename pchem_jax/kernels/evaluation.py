@@ -47,7 +47,7 @@ def evaluate(parameters: Parameters, histogram: Histogram, half_width: int | Non
     expected, signal = chance * total, (histogram.values - bias) * gain
     return Evaluation(
         # The sums must describe the camera, not the bins.
-        statistics._replace(dd=statistics.dd - statistics.count * histogram.blur * gain**2),
+        statistics._replace(dd=statistics.dd - statistics.samples * histogram.blur * gain**2),
         information=scoring.information(found, exposure, noise_variance, chance * belongs),
         cubes=(weights * (signal - exposure) ** 3).sum(),
         chi_square=(((weights - expected) ** 2 - weights * belongs) / (expected + 1)).sum(),

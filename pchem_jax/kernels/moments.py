@@ -12,7 +12,7 @@ CLIP_ROUNDS = 4
 
 
 class Moments(NamedTuple):
-    count: Float[Array, " *stacks"]
+    samples: Float[Array, " *stacks"]
     mean: Float[Array, " *stacks"]
     variance: Float[Array, " *stacks"]
     third: Float[Array, " *stacks"]
@@ -46,7 +46,7 @@ def transfer_gain(stacks: Moments) -> tuple[Scalar, Scalar]:
 
     It is the inverse slope of variance against mean, each stack weighted by how well its variance is known.
     """
-    weights = stacks.count * (stacks.variance.min() / stacks.variance) ** 2
+    weights = stacks.samples * (stacks.variance.min() / stacks.variance) ** 2
     mean = stacks.mean - (weights * stacks.mean).sum() / weights.sum()
     variance = stacks.variance - (weights * stacks.variance).sum() / weights.sum()
     lever = jnp.maximum((weights * mean**2).sum(), 1e-20)

@@ -106,7 +106,7 @@ def gradient(statistics: Statistics, blur: Float[Array, " stacks"]) -> Gradient:
     precision = 1 / ((sigma**2 + blur) * gain**2)
     by_exposure = s.k / exposure
     by_bias = s.d * precision - _holds_mean(exposure) * by_exposure
-    by_variance = 0.5 * precision * (s.dd - s.count * (sigma * gain) ** 2)
+    by_variance = 0.5 * precision * (s.dd - s.samples * (sigma * gain) ** 2)
     return Gradient(by_exposure, jnp.stack([by_bias, s.dk * precision + exposure * by_bias, by_variance], 1))
 
 

@@ -45,7 +45,7 @@ class Comb(NamedTuple):
 
 def spectrum(histogram: Histogram, stack: Moments) -> Spectrum:
     size = 2 ** math.ceil(math.log2(1.5 * histogram.counts.shape[0]))
-    transform = jnp.fft.rfft(histogram.counts, size) * (1 / stack.count)
+    transform = jnp.fft.rfft(histogram.counts, size) * (1 / stack.samples)
     power = transform.real**2 + transform.imag**2 + 1e-12
     return Spectrum(transform, power, 1 / (size * histogram.width), stack.mean - histogram.origin)
 
@@ -78,7 +78,7 @@ def comb_at(found: Spectrum, stack: Moments, gain: Scalar) -> Comb:
     index, log_magnitude, turns = _around(found, gain / found.spacing)
     offset = jnp.clip(gain / found.spacing - index, -1, 1)
     height = jnp.minimum(_parabola(log_magnitude, offset), -1e-3)
-    return Comb(gain, -height / TWO_PI_SQUARED, _parabola(turns, offset), stack.count * jnp.exp(2 * height))
+    return Comb(gain, -height / TWO_PI_SQUARED, _parabola(turns, offset), stack.samples * jnp.exp(2 * height))
 
 
 def _first_maximum(scores: Float[Array, " n"]) -> tuple[Scalar, Bool[Array, ""]]:
@@ -94,7 +94,7 @@ def second_peak(found: Spectrum, stack: Moments, guides: tuple[Guide, ...] = ())
     # Below this frequency lies the zero-frequency lobe; above the other, a peak has under 2.2 bins.
     is_peak &= (frequencies**2 * stack.variance > 0.03) & (frequencies < 0.91 * frequencies[-1])
     # A peak's power is its log-likelihood ratio. The tilt prefers a peak to its equally tall harmonics.
-    score = stack.count * power * (1 - 0.6 * power * frequencies / frequencies[-1])
+    score = stack.samples * power * (1 - 0.6 * power * frequencies / frequencies[-1])
     if guides:
         gains, _ = invert_peak(frequencies, 0.5 * jnp.log(power), stack.variance)
         score = score + sum(guide.log_prior(gains) for guide in guides)
@@ -105,5 +105,5 @@ def second_peak(found: Spectrum, stack: Moments, guides: tuple[Guide, ...] = ())
     offset = jnp.clip(0.5 * (right - left) / jnp.maximum(2 * middle - left - right, 1e-9), -0.5, 0.5)
     height = jnp.minimum(_parabola(log_magnitude, offset), -1e-3)
     gain, noise_variance = invert_peak((index + offset) * found.spacing, height, stack.variance)
-    strength = jnp.where(exists, stack.count * jnp.exp(2 * height), 0.0)
+    strength = jnp.where(exists, stack.samples * jnp.exp(2 * height), 0.0)
     return Comb(gain, noise_variance, _parabola(turns, offset), strength)

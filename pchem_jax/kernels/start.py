@@ -37,7 +37,7 @@ def _on_comb(comb: Comb, stacks: Moments) -> Parameters:
     noise_variance = jnp.clip(comb.noise_variance, 1e-4, 0.25)
     by_variance = jnp.maximum(stacks.variance * gain**2 - noise_variance, 0.0)
     by_mean = (stacks.mean - stacks.mean[0]) * gain
-    weights = variance_weight(stacks.count, by_variance + 0.01, noise_variance)
+    weights = variance_weight(stacks.samples, by_variance + 0.01, noise_variance)
     rough = (weights * (by_variance - by_mean)).sum() / weights.sum()
     exposure = comb.phase + jnp.round(rough - comb.phase)
     exposure = jnp.where(exposure < -0.15, exposure + 1, exposure).clip(LEAST_EXPOSURE)
@@ -71,7 +71,7 @@ def _from_transfer(gain: Scalar, stacks: Moments) -> tuple[Parameters, Bool[Arra
     """Photon transfer, with the darkest stack's exposure taken from its skew where that can show it."""
     darkest = jnp.argmin(stacks.mean)
     variance, skew = stacks.variance[darkest] * gain**2, stacks.third[darkest] * gain**3
-    doubt = jnp.sqrt(6 * variance**3 / stacks.count[darkest])
+    doubt = jnp.sqrt(6 * variance**3 / stacks.samples[darkest])
     hidden = (doubt > 0.3) & (skew < 4 * doubt)
     exposure = jnp.where(hidden, 0.0, jnp.clip(skew, 0.02 * variance, 0.8 * variance))
     start = _through_means(

@@ -1,5 +1,6 @@
 """Turning raw frames into electrons, a bounded block at a time."""
 
+import dataclasses
 from collections.abc import Iterator, Mapping
 from contextlib import closing
 from typing import TYPE_CHECKING, Any
@@ -62,7 +63,7 @@ def open_frames(maps: "SensorMaps", frames: Any, options: ReadOptions) -> Stack:
     ):
         roi = [(first, first + size) for first, size in zip(maps.summary["origin"], maps.shape, strict=True)]
         stack.close()
-        stack = open_stack(frames, ReadOptions(**options.as_dict() | {"roi": roi}), min_frames=1)
+        stack = open_stack(frames, dataclasses.replace(options, roi=roi), min_frames=1)
     if stack.shape[1:] != maps.shape:
         stack.close()
         raise InputError(

@@ -123,7 +123,7 @@ def _second_thoughts(attempts: _Attempts, first: Any, live: np.ndarray) -> None:
     joint = len(group.windows) > 1
     moments = first.moments
     dirty = (judging.outliers(group, fit) > 0.002 * group.samples + 0.5).any(1)
-    dirty |= (moments.fourth > (1 + 25 / np.sqrt(moments.count)) * moments.variance**2)[:, 0]
+    dirty |= (moments.fourth > (1 + 25 / np.sqrt(moments.samples)) * moments.variance**2)[:, 0]
     settled = judging.shows_peaks(group, fit, pool) & fit.converged
     sure = settled & (pool.expects(fit.parameters.gain / group.unit) | (fit.parameters.exposure[:, 0] > 1.5))
     wrong = judging.misfit(group, fit) | (joint & ~fit.converged)

@@ -22,7 +22,7 @@ MISFIT_HISTOGRAM, MISFIT_MOMENTS = 0.035, 0.01
 MAX_DOUBT = 0.02
 MAX_OUTLIERS = 0.05
 
-_COARSEST = 0.55  # e- a bin, above which the bins cannot show peaks
+COARSEST_GAIN = 0.55  # e- a bin, above which the bins cannot show peaks
 
 
 def _piled(
@@ -43,7 +43,7 @@ def screen(group: Group, moments: Any) -> UInt16[np.ndarray, " pixels"]:
     """The flags that the raw histograms show."""
     status = np.zeros(len(group), np.uint16)
     for stack, (counts, window) in enumerate(zip(group.counts, group.windows, strict=True)):
-        frames, seen = group.samples[stack], moments.count[:, stack]
+        frames, seen = group.samples[stack], moments.samples[:, stack]
         at_top, at_zero = (
             window.largest > group.full_scale[stack] - np.maximum(window.step, 1),
             window.smallest == 0,
@@ -112,7 +112,7 @@ def shows_peaks(group: Group, fit: Any, pool: Pool) -> Bool[np.ndarray, " pixels
     gain = fit.parameters.gain
     needed = np.where(pool.expects(gain / group.unit), STRENGTH_GUIDED, STRENGTH_BLIND)
     found: np.ndarray = (peak_strength(fit) > needed) & (_beyond_gaussian(group, fit) > 0.6 * needed)
-    return found & (fit.errors.gain < 0.1 * gain) & (gain < _COARSEST)
+    return found & (fit.errors.gain < 0.1 * gain) & (gain < COARSEST_GAIN)
 
 
 def zero_peak_counts(fit: Any) -> tuple[Float[np.ndarray, " pixels"], Float[np.ndarray, " pixels"]]:

@@ -50,7 +50,7 @@ class Request:
         """All that the maps depend on, by which a resumed run knows its own work."""
         found = self.settings() | {"pchem-jax version": __version__}
         if isinstance(self.start, Parameters):
-            found["start"] = hashlib.sha256(np.stack(self.start)).hexdigest()
+            found["start"] = hashlib.sha256(np.stack(self.start).data).hexdigest()
         return found | {
             f"the input {role}": stack.fingerprint()
             for role, stack in zip(self.roles.names, self.stacks, strict=True)

@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.special import i0e
 
 from pchem_jax.pipeline.climbing import read_noise
 
@@ -33,7 +32,7 @@ def _covering_error(
     strength = strength * (1 - _TEMPERING * np.minimum((lever**2 + exposure) * (errors / 0.3) ** 2, 1))
     height = 2 * strength * np.exp(-2 * np.pi**2 * exposure * errors**2)
     # Past the first ripple the grid is too coarse to follow them, so it takes their mean.
-    mean = np.log(i0e(height)) + height
+    mean = np.logaddexp(height, -height) - np.log(2) - np.log1p(height**2) / 5  # about log I0(height)
     ripple = np.where(lever * errors < 0.5, height * np.cos(2 * np.pi * lever * errors), mean)
     mass = (widths * np.exp(ripple - 2 * strength - 0.5 * (errors / broad) ** 2)).cumsum(1)
     mass /= mass[:, -1:]

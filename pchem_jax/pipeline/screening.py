@@ -10,7 +10,7 @@ from pchem_jax.pipeline.samples import Chunk, PatchSamples
 
 _FEWEST_VARYING = 16
 _COMPARED_PIXELS = 256
-_COUNTING_OFFSETS = (0, 200)  # that cameras add to a photon number
+_COUNTING_OFFSETS = (0.0, 200.0)  # that cameras add to a photon number
 
 
 class SpoiledFrames(NamedTuple):

@@ -68,7 +68,9 @@ def _numbers(given: Any, name: str) -> np.ndarray:
             f"{name} has shape {array.shape}, and fit takes one pixel's values. Use characterize for a stack, or "
             "ravel() to pool its pixels."
         )
-    found: np.ndarray = (array.astype(float).filled(np.nan) if np.ma.is_masked(array) else array.data).ravel()
+    found: np.ndarray = (
+        np.ma.filled(array.astype(float), np.nan) if np.ma.is_masked(array) else array.data
+    ).ravel()
     return found
 
 

@@ -82,7 +82,7 @@ def gain_spread(gain: Float[np.ndarray, " n"], error: Float[np.ndarray, " n"]) -
 
 def statistics(sample: MapSample, quantities: dict[str, str]) -> dict[str, Any]:
     """Flag counts over all pixels, and quantiles over those that are ok, or over all if none is."""
-    codes = sum(np.bincount(band, minlength=2 * max(Status)) for band in sample.bands("status"))
+    codes = np.sum([np.bincount(band, minlength=2 * max(Status)) for band in sample.bands("status")], 0)
     present = np.arange(len(codes))
     status = sample["status"]
     ok = status == 0

@@ -56,11 +56,11 @@ def _biases(group: Group, rows: np.ndarray, fit: Any, peaks: np.ndarray) -> Floa
 def _plain(group: Group, fit: Any, rows: np.ndarray, prior: BiasPrior | None) -> Bool[np.ndarray, " rows"]:
     """Pixels whose two neighbouring candidates are far behind; those further out are then further behind."""
     needed = Fit(take(fit.parameters, rows), None, None, take(fit.shape, rows), None, None)  # type: ignore[arg-type]
-    below, above = _predicted(needed, np.float32([-1, 1])).T
+    below, above = _predicted(needed, np.array([-1, 1], np.float32)).T
     if prior is None:
         plain: np.ndarray = np.maximum(below, above) < -_MARGIN
         return plain
-    lower, own, upper = np.log(prior.at(_biases(group, rows, needed, np.float32([-1, 0, 1])))).T
+    lower, own, upper = np.log(prior.at(_biases(group, rows, needed, np.array([-1, 0, 1], np.float32)))).T
     likeliest = np.log(prior.density.max() + prior.floor)
     plain = (np.maximum(below + lower, above + upper) - own < -_MARGIN) & (
         np.maximum(below, above) + likeliest - own < -2

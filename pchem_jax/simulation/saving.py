@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,8 @@ def save_simulation(
     prefix = f"{stack.stem}_" if named else ""
     dark = stack.with_name(f"{prefix}dark{stack.suffix}") if settings.dark_frames else None
     written = Written(stack, dark, stack.with_name(f"{prefix}truth.npz"))
-    for path in filter(None, written):
-        check_free(path, overwrite=overwrite)
+    for target in filter(None, written):
+        check_free(target, overwrite=overwrite)
 
     def blocks(path: Path, total: int) -> Iterator[np.ndarray]:
         done = 0
@@ -38,7 +38,8 @@ def save_simulation(
     for path, frames in ((stack, settings.frames), (dark, settings.dark_frames)):
         if path:
             write_stack(path, blocks(path, frames), (frames, *settings.shape), sensor.dtype)
-    maps = {name: value for name, value in vars(sensor.truth).items() if name != "defects"}
+    maps: dict[str, Any] = vars(sensor.truth) | sensor.truth.defects
+    del maps["defects"]
     with whole_or_absent(written.truth) as partial:
-        np.savez(partial, **maps, **sensor.truth.defects)
+        np.savez(partial, **maps)
     return written

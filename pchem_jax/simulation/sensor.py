@@ -92,7 +92,9 @@ class Sensor:
             random.random((count, len(self._steps))) < _TELEGRAPH_SHARE
         )
         hits = random.integers(signal.size, size=random.binomial(signal.size, s.cosmic_rays))
-        signal.reshape(-1)[hits] += np.exp(random.uniform(*np.log(_COSMIC_RAY), len(hits)))
+        signal.reshape(-1)[hits] += np.exp(
+            random.uniform(np.log(_COSMIC_RAY[0]), np.log(_COSMIC_RAY[1]), len(hits))
+        )
         signal *= self._spacing
         signal += self._noise * random.standard_normal(signal.shape, self._real)
         signal += self._bias

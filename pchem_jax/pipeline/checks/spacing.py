@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.special import gammaln
 
 from pchem_jax.parameters import Parameters
 from pchem_jax.pipeline.binning import Group
@@ -77,7 +76,7 @@ def find_spacing(pooled: Float[np.ndarray, " cells"], fits: Parameters) -> dict[
         np.arange(len(totals)),
         np.quantile(fits.exposure[:, 0], np.linspace(0.01, 0.99, 32))[:, None],
     )
-    expected = totals.sum() * np.exp(k * np.log(exposures) - exposures - gammaln(k + 1)).mean(0)
+    expected = totals.sum() * np.exp(k * np.log(exposures) - exposures - np.log(k.clip(1)).cumsum()).mean(0)
     filled = np.flatnonzero((totals >= _LEAST_SAMPLES) & (totals < 2 * expected))
     if len(filled) < 3:
         return None

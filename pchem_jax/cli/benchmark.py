@@ -1,0 +1,50 @@
+"""``pchem-jax benchmark``."""
+
+from typing import Annotated
+
+import typer
+
+from pchem_jax.cli import console
+from pchem_jax.cli.options import Device, Json, Shape, parse_shape, save_json
+
+
+def benchmark(
+    *,
+    shape: Shape = "256x256",
+    frames: Annotated[int, typer.Option(help="Frames in the stack.")] = 1000,
+    dark: Annotated[bool, typer.Option("--dark", help="Fit a dark stack too.")] = False,
+    repeats: Annotated[int, typer.Option(min=1, help="Timed runs, after one that compiles.")] = 5,
+    device: Device = "auto",
+    json: Json = None,
+) -> None:
+    """Time characterize on a simulated qCMOS in memory. On a GPU, give a shape of a million pixels or more."""
+    sides = parse_shape(str(shape))
+
+    from pchem_jax.benchmarking import FULL_SENSOR, run_benchmark
+    from pchem_jax.simulation.scoring import score_lines
+
+    console.tell("Simulating, compiling and timing...")
+    found = run_benchmark(sides, frames, repeats, device, dark=dark)
+    where, seconds = found["device"], found["seconds"]
+    stages = sorted(found["stage_seconds"].items(), key=lambda stage: -stage[1])
+    on_device = (
+        f"; {found['device_peak_bytes'] / 1e6:,.0f} MB on the device" if found["device_peak_bytes"] else ""
+    )
+    lines = {
+        "device": f"{where['count']} x {where['kind']} ({where['platform']}), {where['threads']} threads",
+        "work": "{} x {} pixels, {:,} frames".format(*sides, frames) + " and as many dark" * dark,
+        "throughput": f"{found['pixels_per_second']:,.0f} pixels/s ({seconds:.3g} s, median of {repeats})",
+        "yardstick": f"{seconds / found['yardstick_seconds']:.1f} times NumPy's mean and variance",
+        "compile time": f"{found['compile_seconds']:.1f} s, apart",
+        "by stage": ", ".join(f"{name} {spent:.3f}" for name, spent in stages) + " (s, summed over threads)",
+        "peak memory": f"{found['peak_memory_bytes'] / 1e6:,.0f} MB, frames included{on_device}",
+        "full sensor": "{:,.0f} s projected for {} x {} pixels, reading aside".format(
+            found["full_sensor_seconds"], *FULL_SENSOR
+        ),
+    }
+    print(
+        *(f"{name:<14}{text}" for name, text in lines.items()),
+        *score_lines(found["accuracy"], found["units"]),
+        sep="\n",
+    )
+    save_json(json, found)

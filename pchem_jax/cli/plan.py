@@ -1,0 +1,77 @@
+"""``pchem-jax plan``."""
+
+import dataclasses
+import math
+from typing import Annotated, Any
+
+import typer
+
+from pchem_jax.cli.cache import enable_cache
+from pchem_jax.cli.options import Json, Shape, parse_shape, save_json
+from pchem_jax.errors import InputError
+
+
+def _share(text: str) -> float:
+    try:
+        value = float(text.strip().removesuffix("%"))
+    except ValueError:
+        raise InputError(
+            f"Cannot read the precision {text!r}. Give a share of the gain, such as 0.5% or 0.005."
+        ) from None
+    if "%" not in text and value > 0.25:
+        raise InputError(
+            f"A precision of {text} is {value:.0%} of the gain. For a percentage, write {text}%."
+        )
+    return value / 100 if "%" in text else value
+
+
+def plan(
+    *,
+    read_noise: Annotated[float, typer.Option(help="The expected read noise, e-.")],
+    gain: Annotated[float, typer.Option(help="The expected gain, e-/DN.")],
+    precision: Annotated[
+        str, typer.Option(metavar="SHARE", help="The wanted error of each pixel's gain.")
+    ] = "1%",
+    exposure: Annotated[float | None, typer.Option(help="Plan for this many electrons a frame.")] = None,
+    frames: Annotated[int | None, typer.Option(help="Predict what this many frames give.")] = None,
+    shape: Shape = "2304x4096",
+    confirm: Annotated[bool, typer.Option("--confirm", help="Check the plan by Monte Carlo.")] = False,
+    json: Json = None,
+) -> None:
+    """Find the light and the frames that a wanted gain precision needs."""
+    from pchem_jax import planning
+
+    wanted, sides = _share(precision), parse_shape(str(shape))
+    enable_cache()
+    found = planning.make_plan(read_noise, gain, wanted, math.prod(sides), exposure, frames)
+    dark = (
+        f"needed, {found.dark_frames:,} frames"
+        if found.dark_frames
+        else "not needed for the gain; on a real camera it secures the bias"
+    )
+    zero = "ruled out by the dark stack"
+    if found.wrong_zero is not None:
+        alone = f"{found.wrong_zero:.2%} of pixels, each fitted alone"
+        zero = f"{zero}; without it, {alone}" if found.dark_frames else alone
+    lines = {
+        "exposure": f"{found.exposure:g} e-/frame, {found.exposure / gain:.0f} DN above the dark level",
+        "frames": f"{found.frames:,}",
+        "dark stack": dark,
+        "gain error": f"{found.gain_error:.3%} a pixel (Cramér-Rao bound {found.gain_bound:.3%})",
+        "wrong zero peak": zero,
+        "disk space": "{:,.3g} GB for {} x {} pixels of 16 bits".format(found.disk_bytes / 1e9, *sides),
+        "photon transfer": f"would need {found.transfer_frames:,} lit frames and as many dark",
+    }
+    saved: dict[str, Any] = dataclasses.asdict(found)
+    if confirm:
+        saved["monte_carlo"] = seen = planning.confirm(found)
+        wrong = "" if seen["wrong_zero"] is None else f", wrong zero peak {seen['wrong_zero']:.2%}"
+        lines["Monte Carlo"] = (
+            f"gain error {seen['gain_error']:.3%}{wrong}, gain found in {seen['found']:.1%} of {seen['pixels']:,} pixels"
+        )
+    print(
+        *(f"{name:<17}{text}" for name, text in lines.items()),
+        *(f"Warning: {text}" for text in found.warnings),
+        sep="\n",
+    )
+    save_json(json, saved)

@@ -1,0 +1,201 @@
+"""How much light and how many frames to take, from the Fisher information.
+
+Predictions are for each pixel fitted alone; pooling only makes a wrong zero peak rarer.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtr
+
+from pchem_jax.errors import InputError
+from pchem_jax.kernels.bounds import bounds
+from pchem_jax.limits import MAX_FRAMES, MIN_FRAMES
+from pchem_jax.pipeline.characterize import characterize
+from pchem_jax.pipeline.judging import COARSEST_GAIN
+from pchem_jax.simulation.sensor import simulate
+
+_FINDABLE = 32.0  # the strength at which a blind search finds the peaks in 99% of pixels
+_FAINT = 3.0
+_WRONG_ZERO = 0.01
+_EXPOSURES = np.array(
+    [1, 1.5, 2, 3, 4, 5, 6, 8, 10], float
+)  # real peaks drift apart from Poisson's above this
+_DARK_EXPOSURE = 0.05
+_FRAMES = np.unique(np.geomspace(2 * MIN_FRAMES, MAX_FRAMES, 1200).round())
+_SIMULATED_SAMPLES = 2e8
+
+_bounds = jax.jit(jax.vmap(bounds, (0, None, None)))
+
+
+@dataclass(frozen=True)
+class Plan:
+    read_noise: float  # e-
+    gain: float  # e-/DN
+    exposure: float  # e-/frame
+    frames: int
+    dark_frames: int  # zero if no dark stack is needed
+    gain_error: float  # relative, root mean square
+    gain_bound: float  # Cramér-Rao's, which faint peaks put out of reach
+    wrong_zero: float | None  # the chance of it without a dark stack, if the peaks then show at all
+    transfer_frames: int  # lit, and as many dark, for the same gain error by photon transfer
+    disk_bytes: int
+    warnings: list[str]
+
+
+def _check(
+    read_noise: float, gain: float, precision: float, exposure: float | None, frames: int | None
+) -> None:
+    for name, value, least, most in (
+        ("The read noise, in e-,", read_noise, 0.02, 100),
+        ("The gain, in e-/DN,", gain, 1e-6, 100),
+        ("The precision, a share of the gain,", precision, 1e-6, 0.25),
+        ("The exposure, in e-,", 1 if exposure is None else exposure, 0.1, 1e6),
+        ("The number of frames", MIN_FRAMES if frames is None else frames, MIN_FRAMES, MAX_FRAMES),
+    ):
+        if not least <= value <= most:
+            raise InputError(f"{name} must be from {least:g} to {most:,}, not {value:g}.")
+    if read_noise < gain / math.sqrt(12):
+        raise InputError(
+            f"Quantization alone gives {gain / math.sqrt(12):.2g} e- of read noise at that gain. Check that the gain "
+            "is in e-/DN, not DN/e-."
+        )
+
+
+def _transfer_variance(exposure: np.ndarray, read_noise: float) -> Float[np.ndarray, "exposures 1"]:
+    """Of the photon transfer gain, relative, for one frame of each stack."""
+    lit, dark = exposure + read_noise**2, _DARK_EXPOSURE + read_noise**2
+    variance: np.ndarray = (2 * lit**2 + 2 * dark**2 + 2 * read_noise**2) / (exposure - _DARK_EXPOSURE) ** 2
+    return variance
+
+
+def _best(error: np.ndarray, allowed: np.ndarray, precision: float) -> tuple[int, int] | None:
+    """The exposure and frames, as indices, that reach a precision with the fewest frames."""
+    reached = allowed & (error <= precision)
+    if not reached.any():
+        return None
+    column = int(reached.any(0).argmax())
+    return int(np.where(reached[:, column], error[:, column], np.inf).argmin()), column
+
+
+def make_plan(
+    read_noise: float,
+    gain: float,
+    precision: float,
+    pixels: int,
+    exposure: float | None = None,
+    frames: int | None = None,
+) -> Plan:
+    """The cheapest plan that reaches ``precision``; with ``frames`` given, the best that they allow."""
+    _check(read_noise, gain, precision, exposure, frames)
+    light = (
+        _EXPOSURES * max(1.0, round(3 * read_noise**2))
+        if exposure is None
+        else np.full(len(_EXPOSURES), exposure)
+    )
+    counts = _FRAMES if frames is None else np.array([float(frames)])
+    with jax.enable_x64(False):
+        found: Any = jax.device_get(
+            _bounds(light.astype(np.float32), np.float32(_DARK_EXPOSURE), np.float32(read_noise))
+        )
+
+    strength = counts * math.exp(-4 * math.pi**2 * read_noise**2) * (gain < COARSEST_GAIN)
+    transfer = _transfer_variance(light[:, None], read_noise)
+    alone, joint = (
+        errors.gain.astype(float)[:, None] / np.sqrt(counts) for errors in (found.alone, found.with_dark)
+    )
+    joint = np.fmin(joint, np.sqrt(transfer / counts))
+    # Faint peaks are missed with this chance, fitted to simulations, and the variances then set the gain.
+    missed = np.minimum(1.2 * np.exp(-strength / 2.7), 1)
+    joint_error = np.sqrt((1 - missed) * joint**2 + missed * transfer / counts)
+    # The zero peak is read from the variance in electrons, which an error of the gain blurs further.
+    blur = (
+        1 / (8 * found.zero_distances.astype(float)[:, :, None] * counts)
+        + (2 * light[:, None] * alone)[:, None] ** 2
+    )
+    wrong = ndtr(-0.5 / np.sqrt(blur)).sum(1)
+
+    wanted = precision if frames is None else math.inf
+    lit_only = _best(alone, (strength >= _FINDABLE) & (wrong <= _WRONG_ZERO), wanted)
+    # In between, most pixels find their peaks and a few are far off: no plan should aim there.
+    with_dark = _best(
+        joint_error, (strength >= _FINDABLE) | (strength < _FAINT) | (frames is not None), wanted
+    )
+    if with_dark is None:
+        raise InputError(
+            f"That precision needs over {MAX_FRAMES:,} frames. Ask for less, or average the gain over pixels."
+        )
+    dark = lit_only is None or counts[lit_only[1]] > 4 * counts[with_dark[1]]
+    row, column = at = with_dark if dark or lit_only is None else lit_only
+    error, bound = (joint_error[at], joint[at]) if dark else (alone[at], alone[at])
+
+    warnings = []
+    if error > 1.1 * bound:
+        needed = _FINDABLE * math.exp(min(4 * math.pi**2 * read_noise**2, 50))
+        until = (
+            f"until about {needed:,.0f} frames" if needed < MAX_FRAMES and gain < COARSEST_GAIN else "here"
+        )
+        warnings.append(
+            f"The Cramér-Rao bound is out of reach {until}: the peaks are too faint to find in every pixel."
+        )
+    if gain >= COARSEST_GAIN:
+        warnings.append(
+            "One electron spans under two codes, so no peaks can show: use the camera's highest gain."
+        )
+    if error > 1.001 * precision and frames is not None:
+        warnings.append(
+            f"These frames do not reach a precision of {precision:.2%}: leave out --frames to see how many do."
+        )
+    taken = int(counts[column])
+    return Plan(
+        read_noise,
+        gain,
+        float(light[row]),
+        taken,
+        taken * dark,
+        float(error),
+        float(bound),
+        float(min(wrong[at], 1.0)) if strength[column] >= _FINDABLE else None,
+        math.ceil(transfer[row, 0] / error**2),
+        2 * pixels * taken * (1 + dark),
+        warnings,
+    )
+
+
+def confirm(plan: Plan, pixels: int = 2000) -> dict[str, Any]:
+    """Simulate the plan, and fit each pixel alone."""
+    pixels = int(np.clip(_SIMULATED_SAMPLES // (plan.frames + plan.dark_frames), 8, pixels))
+    bias = math.ceil(8 * plan.read_noise / plan.gain)
+    simulated = simulate(
+        shape=(1, pixels),
+        frames=plan.frames,
+        dark_frames=plan.dark_frames,
+        bits=16 if bias + (3 * plan.exposure + 20) / plan.gain < 2**15 else 32,
+        gain=plan.gain,
+        bias=bias + 10,
+        read_noise=plan.read_noise,
+        exposure=plan.exposure,
+        dark_exposure=_DARK_EXPOSURE,
+        gain_spread=0,
+        read_noise_spread=0,
+    )
+    maps = characterize(simulated.stack, dark=simulated.dark, pool=False)
+    error = maps.gain / plan.gain - 1
+    fitted = np.isfinite(error) & (maps.ok | (np.abs(error) < 10 * plan.gain_error))
+    alone = (
+        characterize(simulated.stack, pool=False)
+        if plan.dark_frames and plan.wrong_zero is not None
+        else maps
+    )
+    located = np.abs(alone.gain / plan.gain - 1) < 5 * plan.gain_bound + 3 * alone.stderr.gain / plan.gain
+    wrong = np.abs(alone.bias - simulated.truth.bias)[located] * plan.gain > 0.5
+    return {
+        "pixels": pixels,
+        "found": float(fitted.mean()),
+        "gain_error": float(np.sqrt((error[fitted] ** 2).sum() / max(fitted.sum(), 1))),
+        "wrong_zero": float(wrong.mean()) if located.mean() > 0.9 and plan.wrong_zero is not None else None,
+    }
