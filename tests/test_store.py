@@ -1,0 +1,182 @@
+"""Saving and loading, and carrying on after an interruption."""
+
+import errno
+import json
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from support import assert_same_maps, command, small
+
+import pchem_jax as pj
+from pchem_jax.files import sheets, store
+from pchem_jax.pipeline import tiles
+
+RELEASED = Path(__file__).parent / "formats"
+
+
+@pytest.fixture
+def stack(tmp_path, monkeypatch):
+    """A stack on disk, mapped in several tiles."""
+    monkeypatch.setattr(tiles, "_CACHED", 300)
+    tifffile.imwrite(tmp_path / "stack.tif", small()[0].stack)
+    return tmp_path / "stack.tif"
+
+
+def interrupt(stack, folder, **options):
+    def stop(stage, done, total):
+        if done > total / 3:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        pj.characterize(stack, output=folder, progress=stop, **options)
+
+
+def test_results_come_back_whole_and_are_not_replaced_unless_asked(tmp_path):
+    _, alone, joint = small()
+    joint.save(tmp_path / "é maps")
+    loaded = pj.load(tmp_path / "é maps")
+    assert_same_maps(loaded, joint, rtol=0)
+    assert loaded.summary == joint.summary
+    assert loaded.summary["units"]["gain"] == "e-/DN"
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "é maps" / "gain.tif"), joint.gain)
+    with pytest.raises(FileExistsError, match="overwrite"):
+        alone.save(tmp_path / "é maps")
+    (tmp_path / "é maps" / "notes.txt").write_text("mine")
+    alone.save(tmp_path / "é maps", overwrite=True)
+    assert pj.load(tmp_path / "é maps").dark_exposure is None
+    assert not (tmp_path / "é maps" / "dark_exposure.tif").exists()
+    assert (tmp_path / "é maps" / "notes.txt").read_text() == "mine"
+
+
+def test_every_released_format_opens(tmp_path):
+    assert sorted(path.name for path in RELEASED.iterdir()) == [
+        f"version_{n + 1}" for n in range(store.FORMAT_VERSION)
+    ]
+    for folder in RELEASED.iterdir():
+        maps = pj.load(folder)
+        assert maps.shape == (3, 4)
+        assert np.nanmedian(maps.gain) == pytest.approx(0.107, rel=0.03)
+        assert np.nanmedian(maps.dark_current) == pytest.approx(0.5, rel=0.3)
+        assert "e-/DN" in repr(maps) and "<table>" in maps._repr_html_()
+        assert command("report", folder, "-o", tmp_path / f"{folder.name}.html").code == 0
+
+
+@pytest.mark.parametrize(("failing", "survivor"), [((tifffile, "imwrite"), 1), ((Path, "replace"), 2)])
+def test_a_failed_save_leaves_the_old_results_or_the_new(tmp_path, monkeypatch, failing, survivor):
+    small()[1].save(tmp_path)
+    real, calls = getattr(*failing), []
+
+    def fail_later(*arguments, **options):
+        calls.append(1)
+        if len(calls) > 4:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return real(*arguments, **options)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(*failing, fail_later)
+        small()[2].save(tmp_path, overwrite=True)
+    assert_same_maps(pj.load(tmp_path), small()[survivor], rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda folder: (folder / "summary.json").write_text(json.dumps({"format_version": 99})), "Upgrade"),
+        (lambda folder: (folder / "summary.json").write_text("{"), "damaged"),
+        (lambda folder: (folder / "summary.json").unlink(), "no summary.json"),
+        (lambda folder: (folder / "bias.tif").unlink(), "bias.tif is missing"),
+        (
+            lambda folder: (folder / "bias.tif").write_bytes((folder / "bias.tif").read_bytes()[:900]),
+            "bias.tif is damaged",
+        ),
+        (lambda folder: tifffile.imwrite(folder / "bias.tif", np.zeros((5, 6))), "its shape"),
+    ],
+)
+def test_damaged_results_are_refused_by_name(tmp_path, damage, cause):
+    small()[1].save(tmp_path)
+    damage(tmp_path)
+    with pytest.raises(pj.InputError, match=cause):
+        pj.load(tmp_path)
+
+
+def test_an_interrupted_run_carries_on_under_another_budget(stack, tmp_path):
+    interrupt(stack, tmp_path / "maps")
+    with pytest.raises(pj.InputError, match="unfinished"):
+        pj.load(tmp_path / "maps")
+    maps = pj.characterize(stack, output=tmp_path / "maps", memory="20MB")
+    assert maps.summary["timing"]["resumed_pixels"] >= 600
+    assert_same_maps(maps, small()[1])
+    assert maps.summary["checks"] == small()[1].summary["checks"]
+    assert not (tmp_path / "maps" / store.UNFINISHED).exists()
+
+
+def test_work_that_did_not_reach_the_disk_is_done_again(stack, tmp_path):
+    interrupt(stack, tmp_path / "maps")
+    staging = tmp_path / "maps" / store.UNFINISHED
+    gain = tifffile.memmap(staging / "gain.tif")
+    gain[:3] = 0
+    del gain
+    with (staging / "journal.jsonl").open("a") as journal:
+        journal.write('\n{"start": 9')
+    assert_same_maps(pj.characterize(stack, output=tmp_path / "maps"), small()[1])
+
+
+def test_changed_inputs_or_settings_are_never_mixed_in(stack, tmp_path):
+    interrupt(stack, tmp_path / "maps")
+    with pytest.raises(pj.InputError, match="changed: pool"):
+        pj.characterize(stack, output=tmp_path / "maps", pool=False)
+    other = small()[0].stack[:, ::-1]
+    tifffile.imwrite(stack, other)
+    with pytest.raises(pj.InputError, match="changed: the input stack"):
+        pj.characterize(stack, output=tmp_path / "maps")
+    assert_same_maps(pj.characterize(stack, output=tmp_path / "maps", overwrite=True), pj.characterize(other))
+
+
+def test_a_full_disk_is_named_and_the_run_carries_on(stack, tmp_path, monkeypatch):
+    write = sheets.DiskSheets.write
+
+    def fill_up(self, columns, record):
+        if len(self.records) == 2:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(self, columns, record)
+
+    arguments = ("characterize", stack, "-o", tmp_path / "maps", "--no-report")
+    with monkeypatch.context() as patch:
+        patch.setattr(sheets.DiskSheets, "write", fill_up)
+        failed = command(*arguments)
+    assert failed.code == 1
+    assert "disk is full" in failed.err
+    assert "Resuming: 600 of 1,800" in command(*arguments).err
+    assert_same_maps(pj.load(tmp_path / "maps"), small()[1])
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize("ending", ["SIGKILL", "SIGINT"])
+def test_two_runs_cannot_share_a_folder_and_a_killed_one_is_resumed(stack, tmp_path, ending):
+    code = """
+import signal, time
+from pchem_jax.cli.main import main
+from pchem_jax.files.sheets import DiskSheets
+from pchem_jax.pipeline import tiles
+signal.signal(signal.SIGINT, signal.default_int_handler)
+tiles._CACHED, write = 300, DiskSheets.write
+DiskSheets.write = lambda *a: (write(*a), print("written", flush=True), time.sleep(100))
+main()
+"""
+    arguments = ["characterize", str(stack), "-o", str(tmp_path / "maps"), "--no-report"]
+    with subprocess.Popen(
+        [sys.executable, "-c", code, *arguments], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as run:
+        assert run.stdout.readline() == "written\n"
+        assert "Another run is writing" in command(*arguments).err
+        run.send_signal(getattr(signal, ending))
+        said = run.communicate()[1]
+    assert run.returncode != 0
+    assert "Traceback" not in said
+    assert "Resuming: 300 of" in command(*arguments).err
+    assert_same_maps(pj.load(tmp_path / "maps"), small()[1])
