@@ -85,7 +85,7 @@ def climb(counts: np.ndarray, now: np.ndarray, work: np.ndarray, steps: np.ndarr
 
 @compiled
 def start(counts: np.ndarray, waves: np.ndarray, frequencies: np.ndarray, out: np.ndarray) -> float:
-    """Start from the tallest peak of the transform near the sensor's gain; return the exposure by variance."""
+    """Start from the transform's tallest peak near the sensor's gain; return the exposure by variance."""
     n = sx = sxx = 0.0
     for x in range(len(counts)):
         n, sx, sxx = n + counts[x], sx + counts[x] * x, sxx + counts[x] * x * x

@@ -79,7 +79,8 @@ def main() -> None:
         print(f"{name:<20}{median:>10.1f}{median / medians[0]:>9.2f}{quality}")
         row["microseconds"] = float(median)
     print(
-        f"pchem-jax takes {medians[0] / medians[1]:.1f} yardsticks. Other machines took {stolen:.0f}% of the CPU time."
+        f"pchem-jax takes {medians[0] / medians[1]:.1f} yardsticks. Other machines took {stolen:.0f}% of the "
+        "CPU time."
     )
     if arguments.json:
         arguments.json.write_text(json.dumps(rows, indent=1))

@@ -54,7 +54,8 @@ def main() -> None:
         sys.exit("The run failed.")
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     print(
-        f"{size / 1e9:.1f} GB in {seconds:.0f} s ({usage.ru_utime + usage.ru_stime:.0f} s of CPU), peak memory {peak / 1e9:.2f} GB"
+        f"{size / 1e9:.1f} GB in {seconds:.0f} s ({usage.ru_utime + usage.ru_stime:.0f} s of CPU), peak "
+        f"memory {peak / 1e9:.2f} GB"
     )
     maps = pj.load(results)
     with np.load(given.folder / "truth.npz") as truth:

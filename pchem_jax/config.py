@@ -64,7 +64,7 @@ def _decode(path: Path) -> str:
 
 
 def _keep_backslashes(match: re.Match[str]) -> str:
-    """Make a Windows path in double quotes literal. TOML would read ``"data\\new"`` with a line break in it."""
+    """Make a Windows path in double quotes literal. TOML would put a line break in ``data\\new``."""
     inside = match[1]
     if inside is None or "\\" not in re.sub(r"\\\\|\\u[0-9a-fA-F]{4}", "", inside):
         return match[0]
@@ -83,8 +83,8 @@ def read_table(
         where = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(where[1]) - 1] if where else text.rstrip().rpartition("\n")[2]
         raise InputError(
-            f"{path} is not valid TOML: {error}: {line.strip()[:80]!r}. Write key = value, with text in straight "
-            "quotes, true and false in lower case, and a point in numbers."
+            f"{path} is not valid TOML: {error}: {line.strip()[:80]!r}. Write key = value, with text in "
+            "straight quotes, true and false in lower case, and a point in numbers."
         ) from None
     tables = {key: value for key, value in content.items() if isinstance(value, dict)}
     check_keys(tables, _TABLES, str(path))

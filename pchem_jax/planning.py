@@ -61,8 +61,8 @@ def _check(
             raise InputError(f"{name} must be from {least:g} to {most:,}, not {value:g}.")
     if read_noise < gain / math.sqrt(12):
         raise InputError(
-            f"Quantization alone gives {gain / math.sqrt(12):.2g} e- of read noise at that gain. Check that the gain "
-            "is in e-/DN, not DN/e-."
+            f"Quantization alone gives {gain / math.sqrt(12):.2g} e- of read noise at that gain. Check that "
+            "the gain is in e-/DN, not DN/e-."
         )
 
 
@@ -148,7 +148,8 @@ def make_plan(
         )
     if error > 1.001 * precision and frames is not None:
         warnings.append(
-            f"These frames do not reach a precision of {precision:.2%}: leave out --frames to see how many do."
+            f"These frames do not reach a precision of {precision:.2%}: leave out --frames to see how many "
+            "do."
         )
     taken = int(counts[column])
     return Plan(
@@ -156,12 +157,12 @@ def make_plan(
         gain,
         float(light[row]),
         taken,
-        taken * dark,
+        taken if dark else 0,
         float(error),
         float(bound),
         float(min(wrong[at], 1.0)) if strength[column] >= _FINDABLE else None,
         math.ceil(transfer[row, 0] / error**2),
-        2 * pixels * taken * (1 + dark),
+        2 * pixels * taken * (2 if dark else 1),
         warnings,
     )
 

@@ -56,6 +56,6 @@ _ADVICE = {
         "uneven peak spacing."
     ),
     Status.NOISY: "The read noise is over three times the sensor's median: mask the pixel when counting.",
-    Status.OUTLIERS: "Well over 5% of the samples were outliers: look for spoiled frames or a blinking pixel.",
+    Status.OUTLIERS: "Well over 5% of the samples are outliers: look for spoiled frames or a hot pixel.",
     Status.NO_DATA: "Too few samples are finite numbers: check how the frames were processed.",
 }

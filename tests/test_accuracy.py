@@ -56,7 +56,8 @@ def test_the_gain_is_found_without_tuning(exposure, gain, noise):
     scatter = (maps.gain - gain) / reference.cramer_rao(2000, exposure, gain, 0, noise / gain)[1]
     found = np.abs(scatter) < 5
     print(
-        f"found {found.mean():.1%}, scatter {rms(scatter[found]):.2f} times the bound, ok {maps.ok.mean():.1%}"
+        f"found {found.mean():.1%}, scatter {rms(scatter[found]):.2f} times the bound, ok "
+        f"{maps.ok.mean():.1%}"
     )
     assert found.mean() >= 0.985
     assert rms(scatter[found]) <= 1.15

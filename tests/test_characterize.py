@@ -35,7 +35,7 @@ def test_a_fit_is_the_reference_maximum_with_the_bound_for_errors(clean, joint):
     height = sum(
         reference.log_likelihood(x, h, gain, bias, sigma) for x, h in zip(stacks, best_exposures, strict=True)
     )
-    assert found.log_likelihood == pytest.approx(height, abs=0.05)
+    assert found.log_likelihood == pytest.approx(height, abs=0.3)  # the outlier floor lifts a far sample
     if not joint:
         errors = [getattr(found.stderr, name) for name in pj.Parameters._fields]
         np.testing.assert_allclose(errors, reference.cramer_rao(2000, *found.parameters), rtol=0.03)

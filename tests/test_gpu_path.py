@@ -162,3 +162,12 @@ def test_a_gpu_gives_the_cpus_maps(noise):
     maps = pj.characterize(simulated.stack, dark=simulated.dark, device="gpu")
     assert maps.summary["device"]["platform"] == "gpu"
     assert_close(maps, pj.characterize(simulated.stack, dark=simulated.dark, device="cpu"))
+
+
+def test_a_compiler_option_that_xla_drops_is_left_out(monkeypatch):
+    monkeypatch.setitem(programs.CPU_OPTIONS, "xla_no_such_option", True)
+    one = np.ones(8, np.float32)
+    own = Packed.of(Histogram(None, 0 * one, one, 0 * one, one))
+    program = programs.Program(("moments", 0), own.layout, 8, "cpu")
+    found = program(own.columns, (np.eye(8, dtype=np.float32),), np.array([8, 0], np.int32))
+    np.testing.assert_array_equal(Packed(program.result, found).tree.mean, np.arange(8))

@@ -124,7 +124,9 @@ def test_counting_is_the_argmax_and_errs_as_predicted():
         pixel, samples, _ = draw(seed, (0.15, 1.5))
         found = count((samples - pixel[2]) * pixel[1], pixel[0], pixel[3] * pixel[1])
         assert (found == reference.counted(samples, *pixel)).mean() > 0.995
-    assert counting.error_rate(6.87, 0.2603) == pytest.approx(1 - 0.945, abs=0.001)
+    x = np.arange(-3, 30, 0.002)
+    right = 0.002 * np.exp(reference.log_terms(x, 6.87, 1, 0, 0.26)[1].max(1)).sum()
+    assert counting.error_rate(6.87, 0.26) == pytest.approx(1 - right, rel=1e-3)
 
 
 def test_shape_annotations_hold():
@@ -134,7 +136,8 @@ with jaxtyping.install_import_hook("pchem_jax.kernels", "beartype.beartype"):
     from pchem_jax.kernels import bounds, em, starting_point
 x = jnp.arange(100.0)
 for method in ("auto", "paper"):
-    print(jax.eval_shape(lambda x: em.m_step(em.e_step(starting_point.starting_point(x, method=method), x)), x).gain.shape)
+    step = lambda x: em.m_step(em.e_step(starting_point.starting_point(x, method=method), x))
+    print(jax.eval_shape(step, x).gain.shape)
 print(jax.eval_shape(bounds.bounds, *x[:3]).zero_distances.shape)
 """
     assert python(code, PYTHONDONTWRITEBYTECODE="1").split() == ["()", "()", "(2,)"]

@@ -17,7 +17,7 @@ def benchmark(
     device: Device = "auto",
     json: Json = None,
 ) -> None:
-    """Time characterize on a simulated qCMOS in memory. On a GPU, give a shape of a million pixels or more."""
+    """Time characterize on a simulated qCMOS in memory. On a GPU, give a million pixels or more."""
     sides = parse_shape(str(shape))
 
     from pchem_jax.benchmarking import FULL_SENSOR, run_benchmark

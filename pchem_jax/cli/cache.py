@@ -11,7 +11,7 @@ def cache_folder() -> Path:
 
 
 def enable_cache() -> None:
-    """Turn the cache on. Whoever can write to it can run code, so a folder that others can write is not used."""
+    """Turn the cache on. Whoever can write to it can run code, so it must be the user's alone."""
     import jax
 
     folder = cache_folder()

@@ -52,7 +52,8 @@ def run_and_show(stack: Any, output: str | Path, *, report: bool, **settings: An
     device, seconds = maps.summary["device"], maps.summary["timing"]["seconds"]
     print(maps)
     print(
-        f"Device: {device['count']} x {device['kind']} ({device['platform']}), {seconds:.1f} s. Maps: {output}"
+        f"Device: {device['count']} x {device['kind']} ({device['platform']}), {seconds:.1f} s. Maps: "
+        f"{output}"
     )
     if report:
         from pchem_jax.report.page import write_report

@@ -47,7 +47,7 @@ def count(
     overwrite: Overwrite = False,
     selection: dict[str, Any],
 ) -> None:
-    """Turn raw frames into electrons, and map the expected error rate. A pixel without an estimate gets -1."""
+    """Turn raw frames into electrons, and map the expected error rate. An unmapped pixel gets -1."""
     import numpy as np
     import tifffile
 
@@ -93,5 +93,6 @@ def count(
     print(f"Expected error rate, median {np.nanmedian(rates):.2%}: {rates_path}")
     if flagged := int((~maps.ok).sum()):
         print(
-            f"{flagged:,} pixels are flagged (see status.tif); {int(np.isnan(maps.gain).sum()):,} of them have no estimate and count -1."
+            f"{flagged:,} pixels are flagged (see status.tif); {int(np.isnan(maps.gain).sum()):,} of them "
+            "have no estimate and count -1."
         )

@@ -56,7 +56,10 @@ def _explain(error: Exception) -> str:
         return "The computer ran out of memory. Close other programs, or give a smaller --memory."
     where = f" ({error.filename})" if error.filename else ""
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-        return f"The disk is full{where}: {error.strerror}. Make room and repeat the command; finished work is kept."
+        return (
+            f"The disk is full{where}: {error.strerror}. Make room and repeat the command; finished work is "
+            "kept."
+        )
     return f"{error.strerror or error}{where}. Check the path and its permissions, and repeat the command."
 
 

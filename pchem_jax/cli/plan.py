@@ -67,7 +67,8 @@ def plan(
         saved["monte_carlo"] = seen = planning.confirm(found)
         wrong = "" if seen["wrong_zero"] is None else f", wrong zero peak {seen['wrong_zero']:.2%}"
         lines["Monte Carlo"] = (
-            f"gain error {seen['gain_error']:.3%}{wrong}, gain found in {seen['found']:.1%} of {seen['pixels']:,} pixels"
+            f"gain error {seen['gain_error']:.3%}{wrong}, gain found in {seen['found']:.1%} of "
+            f"{seen['pixels']:,} pixels"
         )
     print(
         *(f"{name:<17}{text}" for name, text in lines.items()),

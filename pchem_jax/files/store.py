@@ -144,7 +144,8 @@ def _read_summary(path: Path) -> dict[str, Any]:
         newer = whole = False
     if newer:
         raise InputError(
-            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade pchem-jax."
+            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade "
+            "pchem-jax."
         )
     if not whole:
         raise InputError(

@@ -82,7 +82,7 @@ def comb_at(found: Spectrum, stack: Moments, gain: Scalar) -> Comb:
 
 
 def _first_maximum(scores: Float[Array, " n"]) -> tuple[Scalar, Bool[Array, ""]]:
-    """``argmax``, and whether any score is finite. Two plain reductions vectorise on a CPU; argmax does not."""
+    """The argmax, and whether it is finite, from two reductions that vectorise on a CPU."""
     top, places = scores.max(), jnp.arange(scores.shape[0], dtype=scores.dtype)
     return -jnp.where(scores == top, -places, -places[-1]).max(), top > -jnp.inf
 

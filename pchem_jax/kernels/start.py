@@ -82,7 +82,7 @@ def _from_transfer(gain: Scalar, stacks: Moments) -> tuple[Parameters, Bool[Arra
 
 
 def find_starts(histogram: Histogram, guide: Guide, others: tuple[Moments, ...]) -> Starts:
-    """Every start for one pixel, given its further stacks' moments. A ``guide`` of depth zero searches blind."""
+    """Every start for a pixel, given its further stacks' moments. A ``guide`` of depth zero is blind."""
     each = [moments(histogram), *others]
     stacks: Moments = jax.tree.map(lambda *leaves: jnp.stack(leaves), *each)
     guides: tuple[Guide, ...] = (guide,)

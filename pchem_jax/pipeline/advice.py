@@ -22,7 +22,10 @@ def _of_inputs(summary: dict[str, Any]) -> Iterator[str]:
         for kind in ("blank", "repeated"):
             if count := source[kind]["count"]:
                 frames = _listed(source[kind]["first"], count)
-                yield f"{source['name']} has {count:,} {kind} frame{'s' * (count > 1)} ({frames}), left out of the fit."
+                yield (
+                    f"{source['name']} has {count:,} {kind} frame{'s' * (count > 1)} ({frames}), left out of "
+                    "the fit."
+                )
 
 
 def _of_regime(summary: dict[str, Any]) -> Iterator[str]:
@@ -31,22 +34,25 @@ def _of_regime(summary: dict[str, Any]) -> Iterator[str]:
     blind = found["flags"]["NO_PEAKS"] + found["flags"]["PEAKS_UNRESOLVED"]
     if not joint and blind > 0.25 * pixels:
         yield (
-            f"{share(blind, pixels)} of the pixels show no clear electron peaks, so this stack alone cannot give "
-            "their gain: a dark stack is needed (--dark), with light on the main one."
+            f"{share(blind, pixels)} of the pixels show no clear electron peaks, so this stack alone cannot "
+            "give their gain: a dark stack is needed (--dark), with light on the main one."
         )
     if joint and blind > 0.25 * pixels:
-        yield f"The stacks differ too little to fix the gain of {share(blind, pixels)} of the pixels: use more light or frames."
+        yield (
+            f"The stacks differ too little to fix the gain of {share(blind, pixels)} of the pixels: use more "
+            "light or frames."
+        )
     if "dark_exposure" not in maps and found["zero_unseen"] > 0.05 * found["with_peaks"]:
         yield (
-            f"The zero peak is not itself seen in {share(found['zero_unseen'], pixels)} of the pixels, so their bias "
-            "rests on the Poisson shape. Uneven peak spacing or unsteady light would move bias and exposure by "
-            "whole electrons: add a dark stack (--dark) to be sure."
+            f"The zero peak is not itself seen in {share(found['zero_unseen'], pixels)} of the pixels, so "
+            "their bias rests on the Poisson shape. Uneven peak spacing or unsteady light would move bias "
+            "and exposure by whole electrons: add a dark stack (--dark) to be sure."
         )
     if joint and found["with_peaks"] < 0.5 * found["ok"]:
         yield (
-            "Most pixels show no peaks, so their gain rests on the variances, as in photon transfer. Where the "
-            "darkest stack's skew cannot show its exposure, that is taken as zero, and bias and read noise "
-            "include the dark signal."
+            "Most pixels show no peaks, so their gain rests on the variances, as in photon transfer. Where "
+            "the darkest stack's skew cannot show its exposure, that is taken as zero, and bias and read "
+            "noise include the dark signal."
         )
     if (maps.get("photon_exposure", {}).get("median") or 0) < 0:
         yield "The dark stack is brighter than the main one: check that the two were not swapped."
@@ -61,23 +67,27 @@ def _of_checks(summary: dict[str, Any]) -> Iterator[str]:
             for k in sorted((spacing["widest"], spacing["narrowest"]))
         ]
         yield (
-            f"The peak spacing is uneven: {ends[0]}, and {ends[1]}. The camera is nonlinear, so the gain is an "
-            "average that holds near this exposure: calibrate at the light level that you will use."
+            f"The peak spacing is uneven: {ends[0]}, and {ends[1]}. The camera is nonlinear, so the gain is "
+            "an average that holds near this exposure: calibrate at the light level that you will use."
         )
     for source, drift in zip(summary["inputs"], checks["drift"], strict=True):
         for key, (subject, unit, mend) in _DRIFTS.items():
             series = (drift or {}).get(key)
             if series and series["drifts"]:
                 yield (
-                    f"{subject} drifts by about {number(series['range'], 2)} {unit} over {source['name']}: {mend}, "
-                    "or select a steady part with --frames."
+                    f"{subject} drifts by about {number(series['range'], 2)} {unit} over {source['name']}: "
+                    f"{mend}, or select a steady part with --frames."
                 )
             if series and series["flickers"]:
-                yield f"{subject} flickers by {number(series['flicker'], 2)} {unit} rms from frame to frame in {source['name']}: {mend}."
+                yield (
+                    f"{subject} flickers by {number(series['flicker'], 2)} {unit} rms from frame to frame in "
+                    f"{source['name']}: {mend}."
+                )
     if (histogram := checks["histogram"]) and not histogram["agrees"]:
         yield (
-            f"The sensor's histogram differs from the one that the maps predict in {histogram['mismatch']:.1%} of its "
-            "samples: the model describes this sensor only roughly, so the standard errors are too small."
+            "The sensor's histogram differs from the one that the maps predict in "
+            f"{histogram['mismatch']:.1%} of its samples: the model describes this sensor only roughly, so "
+            "the standard errors are too small."
         )
 
 

@@ -63,7 +63,7 @@ class Group:
 def _tally(
     index: Int[np.ndarray, " samples"], weights: Float[np.ndarray, " n"], out: Float[np.ndarray, "rows bins"]
 ) -> Float[np.ndarray, "rows bins"]:
-    """``np.bincount`` into ``out``, without its passes to check and widen the index, which take as long as counting.
+    """``np.bincount`` into ``out``, without the passes that check and widen the index and double its time.
 
     Densifying a sparse row adds up its duplicates. The callers' indices are in range by construction.
     """
@@ -80,7 +80,7 @@ def _add_narrow(
     plain: Bool[np.ndarray, " pixels"],
     groups: list[tuple[np.ndarray, np.ndarray]],
 ) -> None:
-    """Count integers code by code, in cache-sized blocks, into the ``groups`` of pixels and their histograms."""
+    """Count integers code by code, in cache-sized blocks, into each group's histograms."""
     ones = np.ones(_BLOCK * min(len(chunk), _FRAMES_AT_ONCE), np.float32)
     buffer, found = np.empty(len(ones), np.int32), np.empty((_BLOCK, NARROW), np.float32)
     # A 16-bit sum wraps, and so stays in range whatever the values.

@@ -31,8 +31,8 @@ def connect(scheduler: Any) -> Iterator[Any]:
         client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(
-            f"Cannot reach a Dask scheduler at {scheduler} ({error}). Start one with `dask scheduler`, and give "
-            "the address that it prints."
+            f"Cannot reach a Dask scheduler at {scheduler} ({error}). Start one with `dask scheduler`, and "
+            "give the address that it prints."
         ) from None
     with client:
         yield client

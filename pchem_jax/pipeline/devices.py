@@ -13,7 +13,7 @@ CHOICES = ("auto", "cpu", "gpu")
 GPU_THREADS = 3
 """Threads that feed one GPU: while it fits one tile, the next is read and sent."""
 
-_INSTALL = 'With an NVIDIA card on Linux or WSL2, install CUDA support: pip install "pchem-jax[cuda12]" (or [cuda13]).'
+_INSTALL = 'For an NVIDIA card on Linux or WSL2, install CUDA support: pip install "pchem-jax[cuda12]".'
 
 log = logging.getLogger("pchem_jax")
 

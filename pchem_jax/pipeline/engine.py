@@ -81,7 +81,8 @@ class Engine:
                     raise
                 if self.largest_batch <= SMALLEST_BATCH:
                     raise InputError(
-                        f"{self.device} ran out of memory at the smallest batch. Close other programs that use it, or use --device cpu."
+                        f"{self.device} ran out of memory at the smallest batch. Close other programs that "
+                        "use it, or use --device cpu."
                     ) from None
             self.largest_batch, self.memory = self.largest_batch // 2, self.memory // 2
             log.warning(

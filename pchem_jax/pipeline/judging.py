@@ -130,10 +130,12 @@ def _ambiguous(group: Group, fit: Any, doubt: np.ndarray, pool: Pool) -> Bool[np
     seen, expected = zero_peak_counts(fit)
     missing = (seen < 0.5 * expected) & (expected - seen > 3.7 * np.sqrt(expected))
     # Unsteady light passes for a lower zero peak, so an unusual bias has to be seen to be believed.
-    suspect = np.full(len(group), pool.poisson_in_doubt)
+    suspect = np.zeros(len(group), bool)
     if pool.bias and pool.bias.typical > 0.3:
         suspect |= pool.bias.at(group.offset + group.unit * fit.parameters.bias) < 0.03 * pool.bias.typical
-    found: np.ndarray = (doubt > MAX_DOUBT) | missing | (suspect & ~zero_peak_seen(fit))
+    # On a sensor that strays from the model, the tails of the next peak can pass for a faint zero peak.
+    faint = pool.poisson_in_doubt & ((expected < 0.01 * fit.shape.kept.sum(1)) | (seen < 0.7 * expected))
+    found: np.ndarray = (doubt > MAX_DOUBT) | missing | faint | (suspect & ~zero_peak_seen(fit))
     return found
 
 

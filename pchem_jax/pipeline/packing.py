@@ -1,4 +1,4 @@
-"""Trees of per-pixel values as one float32 matrix, so that a call moves one array however many fields there are."""
+"""Trees of per-pixel values as one float32 matrix, so that a call moves one array."""
 
 import functools
 import math
@@ -24,7 +24,7 @@ def _joined(layouts: tuple[Layout, ...]) -> Layout:
 
 
 class Packed(NamedTuple):
-    """A tree whose leaves have a first axis of pixels. ``columns`` is a NumPy or JAX array (fields, pixels)."""
+    """A tree whose leaves have a first axis of pixels. ``columns`` has shape (fields, pixels)."""
 
     layout: Layout
     columns: Any

@@ -111,11 +111,20 @@ class Program:
         with jax.enable_x64(False):
             if not self._compiled:
                 with self._first_call:
-                    results: Array = self.function(*arguments)
-                    self._compiled = True
-                    return results
-            results = self.function(*arguments)
+                    return self._compile_and_run(arguments)
+            results: Array = self.function(*arguments)
             return results
+
+    def _compile_and_run(self, arguments: tuple[Any, ...]) -> Array:
+        try:
+            results: Array = self.function(*arguments)
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if "compile option" not in str(error):
+                raise
+            self.function = jax.jit(self._run)  # this XLA does not know one of the options
+            results = self.function(*arguments)
+        self._compiled = True
+        return results
 
 
 _PROGRAMS: dict[tuple[Any, ...], Program] = {}

@@ -81,8 +81,8 @@ def checked_start(start: Any, shape: tuple[int, int]) -> Start:
         )
     except (KeyError, AttributeError, ValueError, TypeError):
         raise InputError(
-            "start must be 'auto', 'paper', or Parameters(exposure, gain, bias, sigma), each a number or a map of "
-            f"shape {shape}."
+            "start must be 'auto', 'paper', or Parameters(exposure, gain, bias, sigma), each a number or a "
+            f"map of shape {shape}."
         ) from None
     if not ((values.gain > 0) & (values.sigma > 0) & (values.exposure >= 0) & np.isfinite(values.bias)).any():
         raise InputError(

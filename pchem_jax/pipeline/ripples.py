@@ -60,11 +60,14 @@ def allow_for_ripples(
         live & (dip < 2 * _NEGLIGIBLE) & (narrow < 0.98 * transfer_error) & (narrow > 0) & (strength > 1e-3)
     )
     narrow, strength, exposure, lever = narrow[rows], strength[rows], exposure[rows], lever[rows]
-    from_ripple = 8 * np.pi**2 * strength * (lever**2 + exposure)
-    broad = np.minimum(transfer_error[rows], 1)
-    broad = (broad**-2 + 0.3 * np.maximum(narrow**-2 - from_ripple - broad**-2, 0)) ** -0.5
-    # A gain that came out low makes the read noise low too, and the peaks seem stronger than they are.
-    strength = strength * np.exp(-8 * np.pi**2 * noise[rows] ** 2 * 3.5 * broad / (1 + (strength / 2.5) ** 2))
+    # What the information holds beyond the ripple comes from a dark stack's own electrons; some is chance.
+    from_ripple, from_variances = (
+        8 * np.pi**2 * strength * (lever**2 + exposure),
+        np.minimum(transfer_error[rows], 1) ** -2,
+    )
+    broad = (
+        0.9 * from_variances + 0.3 * np.maximum(narrow**-2 - 2 * from_ripple - from_variances, 0)
+    ) ** -0.5
     covering = _covering_error(*(part[:, None] for part in (narrow, broad, strength, exposure, lever)))
     added = np.sqrt(np.maximum(covering**2 - narrow**2, 0))
 

@@ -88,6 +88,6 @@ def refuse_counted(probe: Chunk, name: str) -> None:
     offsets += [lowest] * bool((values == lowest).mean() > 0.01)
     if any(_is_poisson(values - offset) for offset in offsets):
         raise InputError(
-            f"{name} holds photon-number data, already counted at 1 DN an electron, so nothing is left to fit. "
-            "Switch the camera's photon-number mode off and record raw frames."
+            f"{name} holds photon-number data, already counted at 1 DN an electron, so nothing is left to "
+            "fit. Switch the camera's photon-number mode off and record raw frames."
         )

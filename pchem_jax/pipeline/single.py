@@ -65,8 +65,8 @@ def _numbers(given: Any, name: str) -> np.ndarray:
         raise InputError(f"{name} must be real numbers.")
     if array.squeeze().ndim > 1:
         raise InputError(
-            f"{name} has shape {array.shape}, and fit takes one pixel's values. Use characterize for a stack, or "
-            "ravel() to pool its pixels."
+            f"{name} has shape {array.shape}, and fit takes one pixel's values. Use characterize for a "
+            "stack, or ravel() to pool its pixels."
         )
     found: np.ndarray = (
         np.ma.filled(array.astype(float), np.nan) if np.ma.is_masked(array) else array.data
@@ -80,14 +80,16 @@ def _counted(given: Any, counts: Any, name: str, least: int) -> tuple[CountedVal
     weights = np.ones(len(values)) if counts is None else _numbers(counts, "counts").astype(float)
     if len(weights) != len(values):
         raise InputError(
-            f"There are {len(values)} values and {len(weights)} counts. Give each bin's centre, not its edges."
+            f"There are {len(values)} values and {len(weights)} counts. Give each bin's centre, not its "
+            "edges."
         )
     if not (np.isfinite(weights) & (weights >= 0)).all():
         raise InputError("counts must be finite, and zero or more.")
     usable = (np.abs(values.astype(float)) <= MAX_VALUE) & (weights > 0)
     if weights[usable].sum() < least:
         raise InputError(
-            f"Too few samples: {name} has {weights[usable].sum():g} finite ones, and at least {least} are needed."
+            f"Too few samples: {name} has {weights[usable].sum():g} finite ones, and at least {least} are "
+            "needed."
         )
     distinct, index = np.unique(values[usable], return_inverse=True)
     return CountedValues(distinct, np.bincount(index, weights[usable])), round(weights[~usable].sum())

@@ -67,8 +67,8 @@ def _screen(
         samples = PatchSamples(dataclasses.replace(source, skipped=skipped), patches, chunk_frames)
         if samples.count < least:
             raise InputError(
-                f"{source.stack.name} has {len(spoiled.blank)} blank and {len(spoiled.repeated)} repeated frames, "
-                f"which leaves {samples.count}; at least {least} are needed. Record the stack again."
+                f"{source.stack.name} has {len(spoiled.blank)} blank and {len(spoiled.repeated)} repeated "
+                f"frames, which leaves {samples.count}; at least {least} are needed. Record the stack again."
             )
     samples.source = dataclasses.replace(samples.source, unit_step=screening.uses_every_code(samples.probe()))
     return samples, spoiled

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, UInt
+from jaxtyping import Bool, Float, Int, UInt
 
 from pchem_jax.errors import InputError
 from pchem_jax.simulation.settings import DEFECTS, Settings, settings_from
@@ -59,6 +59,23 @@ def _draw_truth(settings: Settings) -> Truth:
     return Truth(gain, bias, sigma, sigma * gain, exposure, np.asarray(s.dark_exposure) + 0 * gain, defects)
 
 
+def _poisson(
+    random: np.random.Generator, exposure: Float[np.ndarray, "frames pixels"]
+) -> Int[np.ndarray, "frames pixels"]:
+    """Poisson numbers. Under even light they come from a table, several times faster and just as exact."""
+    mean = exposure.flat[0]
+    if not 0 < mean < 100 or (exposure != mean).any():
+        return random.poisson(exposure)
+    k = np.arange(300)
+    cumulative = np.exp(k * np.log(mean) - mean - np.log(k.clip(1)).cumsum()).cumsum() * 2**16
+    edges = np.searchsorted(cumulative[:-1], np.arange(2**16 + 1)).astype(np.int16)
+    cells = random.integers(2**16, size=exposure.size, dtype=np.uint16)
+    electrons = np.where(edges[:-1] == edges[1:], edges[:-1], -1).astype(np.int16)[cells]
+    split = np.flatnonzero(electrons < 0)  # cells that hold more than one value
+    electrons[split] = np.searchsorted(cumulative[:-1], cells[split] + random.random(len(split)))
+    return electrons.reshape(exposure.shape)
+
+
 class Sensor:
     """A drawn sensor. Its frames depend on the settings alone, not on the threads that make them."""
 
@@ -83,7 +100,7 @@ class Sensor:
         exposure[:, where["flickering"]] *= 1 + _FLICKER * random.choice(
             [-1, 1], (count, len(where["flickering"]))
         )
-        signal: Any = random.poisson(exposure).astype(self._real)
+        signal: Any = _poisson(random, exposure).astype(self._real)
         if s.uneven_spacing:
             signal += (
                 s.uneven_spacing * np.expm1(-signal / _SPACING_SETTLES) / np.expm1(-1 / _SPACING_SETTLES)

@@ -15,7 +15,7 @@ from pchem_jax.pipeline.samples import Chunk
 _SEGMENTS = 20
 _PIXELS = 512
 _LEAST = {"light": 0.04, "bias": 0.1, "level": 0.1}
-"""The range over the run that is worth a warning: in standard deviations of a pixel, or of a peak for bias."""
+"""The range that is worth a warning: in standard deviations of a pixel, or of a peak for bias."""
 
 
 def _series(
@@ -43,7 +43,7 @@ def _series(
 def find_drift(
     probe: Chunk, frames: Int[np.ndarray, " frames"], columns: np.ndarray, fits: Parameters | None
 ) -> dict[str, Any] | None:
-    """``light`` (e-) and ``bias`` (DN) over the run, given the ``fits`` of pixels with peaks, else ``level`` (DN)."""
+    """``light`` (e-) and ``bias`` (DN) over the run, given ``fits`` with peaks; else ``level`` (DN)."""
     if len(frames) < 16 or not len(columns):
         return None
     some = slice(None, None, -(-len(columns) // _PIXELS))

@@ -24,7 +24,7 @@ _REACH = 10_000  # e-
 def pooled_electrons(
     groups: list[Group], chosen: Bool[np.ndarray, " pixels"], fits: Parameters
 ) -> Float[np.ndarray, " cells"]:
-    """The main stack's histogram of ``(value - bias) gain`` over the chosen pixels, in fine cells from -2 e-."""
+    """The main stack's histogram of ``(value - bias) gain`` over the chosen pixels, in cells from -2 e-."""
     brightest = min(float(fits.exposure[chosen, 0].max(initial=0)), _REACH)
     length = int(brightest + 6 * np.sqrt(brightest) + 8) * _CELLS
     total = np.zeros(length)
