@@ -15,7 +15,7 @@ import numpy as np
 import pchem_jax as pj
 from pchem_jax.pipeline import devices, engine, programs
 
-COSTS = ("flops", "transcendentals", "bytes accessed")
+COSTS = ("flops", "transcendentals", "bytes accessed", "bytes on the bus")
 
 
 def main() -> None:
@@ -24,29 +24,32 @@ def main() -> None:
 
     def add(name: str, function: Any, arguments: tuple[Any, ...], times: int) -> None:
         found = function.lower(*arguments).compile().cost_analysis()
-        totals[name] += times * np.array([found.get(cost, 0) for cost in COSTS])
+        totals[name][:-1] += times * np.array([found.get(cost, 0) for cost in COSTS[:-1]])
 
     call, binner = programs.Program.__call__, engine.bin_columns
 
     def counted_call(program: programs.Program, *arguments: Any) -> Any:
         name = program.kernel[0]
         add(name, program.function, arguments, int(arguments[2][1]) if name == "climb" else 1)
-        return call(program, *arguments)
+        results = call(program, *arguments)
+        totals[name][-1] += arguments[0].nbytes + results.nbytes
+        return results
 
     def counted_binner(*arguments: Any) -> Any:
         add("binning", binner, arguments, 1)
+        totals["binning"][-1] += arguments[0].nbytes + arguments[1].nbytes
         return binner(*arguments)
 
     with (
         mock.patch.object(devices, "is_resident", return_value=True),
-        mock.patch.object(devices, "GPU_THREADS", 1),
+        mock.patch.object(devices, "thread_count", return_value=1),
         mock.patch.object(programs.Program, "__call__", counted_call),
         mock.patch.object(engine, "bin_columns", counted_binner),
     ):
         pj.characterize(stack, memory="12GB")
-    print(f"{'a pixel':<10}" + "".join(f"{cost:>17}" for cost in COSTS))
+    print(f"{'a pixel':<10}" + "".join(f"{cost:>18}" for cost in COSTS))
     for name, total in [*totals.items(), ("all", sum(totals.values()))]:
-        print(f"{name:<10}" + "".join(f"{value:>17,.0f}" for value in total / stack[0].size))
+        print(f"{name:<10}" + "".join(f"{value:>18,.0f}" for value in total / stack[0].size))
 
 
 if __name__ == "__main__":

@@ -38,7 +38,7 @@ def test_frames_are_sent_once_and_binned_on_the_device(quiet):
     expected = pj.characterize(quiet.stack, dark=quiet.dark, device="cpu")
     with (
         mock.patch.object(devices, "is_resident", return_value=True),
-        mock.patch.object(devices, "GPU_THREADS", 1),
+        mock.patch.object(devices, "thread_count", return_value=1),
         mock.patch.object(engine, "bin_columns", wraps=engine.bin_columns) as binner,
         mock.patch.object(engine.Engine, "run", autospec=True, side_effect=engine.Engine.run) as run,
     ):

@@ -26,11 +26,11 @@ def _version(package: str) -> str:
 
 def _installation() -> None:
     from pchem_jax.pipeline.devices import find_devices
-    from pchem_jax.pipeline.tiles import cores, memory_budget
+    from pchem_jax.pipeline.tiles import memory_budget
 
     print(f"pchem-jax {pj.__version__}, JAX {_version('jax')}, Python {platform.python_version()}")
     print("Devices:", ", ".join(f"{device} ({device.device_kind})" for device in find_devices("auto")))
-    print(f"CPU threads: {cores()}. Default memory budget: {memory_budget(None) / 1e9:.1f} GB.")
+    print(f"Default memory budget: {memory_budget(None) / 1e9:.1f} GB.")
     print("Extras:", "; ".join(f"{extra}: {_version(package)}" for extra, package in _EXTRAS.items()))
     print("Presets:", ", ".join(presets()))
     print(f"Limits: {MAX_FRAMES:,} frames of {MAX_PIXELS:,} pixels.")

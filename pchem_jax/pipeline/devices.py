@@ -2,6 +2,7 @@
 
 import importlib.util
 import logging
+import os
 from typing import Any
 
 import jax
@@ -10,8 +11,8 @@ from pchem_jax.errors import InputError
 from pchem_jax.pipeline.engine import Engine
 
 CHOICES = ("auto", "cpu", "gpu")
-GPU_THREADS = 3
-"""Threads that feed one GPU: while it fits one tile, the next is read and sent."""
+_GPU_THREADS = 3  # at least, for each GPU: while it fits one tile, the next is read and sent
+_MOST_THREADS = 16  # more would only wait for the interpreter
 
 _INSTALL = 'For an NVIDIA card on Linux or WSL2, install CUDA support: pip install "pchem-jax[cuda12]".'
 
@@ -53,6 +54,13 @@ def find_devices(choice: str) -> list[jax.Device]:
 def is_resident(device: jax.Device) -> bool:
     """Whether frames and histograms are kept on the device, as they are on all but a CPU."""
     return bool(device.platform != "cpu")
+
+
+def thread_count(devices: list[jax.Device]) -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if is_resident(devices[0]):
+        return max(_GPU_THREADS * len(devices), min(cores, _MOST_THREADS // 2))
+    return max(len(devices), min(cores, _MOST_THREADS))
 
 
 def make_engines(devices: list[jax.Device], threads: int, spare: int) -> list[Engine]:

@@ -26,6 +26,8 @@ from pchem_jax.pipeline.stopwatch import Stopwatch
 from pchem_jax.pipeline.windows import choose_windows
 from pchem_jax.status import Status
 
+MOST_PIXELS = 4096
+
 _PASSES = 8  # among many pixels, the few slow ones are not worth waiting for
 _PATCH = 32  # pixels
 _GOLDEN = (5**0.5 - 1) / 2
@@ -45,7 +47,7 @@ class Survey:
 
 def survey_patches(rows: int, columns: int) -> list[Patch]:
     """Short runs of pixels, evenly spaced down the sensor and by the golden ratio across it."""
-    wanted = 1024 if rows * columns <= 2**20 else 4096
+    wanted = 1024 if rows * columns <= 2**20 else MOST_PIXELS
     if rows * columns <= wanted:
         return [(slice(0, rows), slice(0, columns))]
     width = min(_PATCH, columns)
@@ -113,9 +115,7 @@ def _poisson_in_doubt(checks: dict[str, Any], seen: Sighting) -> bool:
     return bool(added_variance > 0.25 or (checks["spacing"] and checks["spacing"]["uneven"]) or seen.strays())
 
 
-def survey(
-    sources: list[Source], engine: Engine, chunk_frames: int, *, pooled: bool, watch: Stopwatch
-) -> Survey:
+def survey(sources: list[Source], engine: Engine, chunk_frames: int, *, pooled: bool) -> Survey:
     patches = survey_patches(*sources[0].stack.shape[1:])
     screened = [
         _screen(source, patches, chunk_frames, 2 if index else MIN_FRAMES)
@@ -130,7 +130,7 @@ def survey(
     def look(pool: Pool) -> Sighting:
         for group in groups:
             group.patience[:] = _PASSES if len(windows[0].size) >= 256 else MOST_PASSES
-        outcomes: list[Outcome] = [fit_group(engine, group, pool, "auto", watch) for group in groups]
+        outcomes: list[Outcome] = [fit_group(engine, group, pool, "auto", Stopwatch()) for group in groups]
         return sight(groups, outcomes)
 
     seen = look(Pool())

@@ -2,27 +2,25 @@
 
 import itertools
 import queue
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from typing import TypeVar
 
 from pchem_jax.pipeline.engine import Engine
-
-Result = TypeVar("Result")
+from pchem_jax.pipeline.job import TileJob, TileResult
 
 
 def run_on_threads(
-    tasks: Iterable[Callable[[Engine], Result]], engines: list[Engine], threads: int
-) -> Generator[Result, None, None]:
+    tasks: Iterable[TileJob], engines: list[Engine], threads: int
+) -> Generator[TileResult, None, None]:
     """Yield results as they finish. Engines take turns, and only a bounded number of tasks is in flight."""
     idle: queue.SimpleQueue[Engine] = queue.SimpleQueue()
     for engine in engines:
         idle.put(engine)
 
-    def run(task: Callable[[Engine], Result]) -> Result:
+    def run(task: TileJob) -> TileResult:
         engine = idle.get()
         try:
-            return task(engine)
+            return task.run(engine)
         finally:
             idle.put(engine)
 

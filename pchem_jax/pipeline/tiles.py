@@ -1,7 +1,6 @@
 """Dividing a sensor into tiles that fit a memory budget. Pixels are numbered row by row."""
 
 import logging
-import os
 import re
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -16,7 +15,6 @@ _WORKING = 3500  # bytes a pixel and stack, besides its frames
 _COPIES = 2.5  # of a chunk of frames, while it is read and binned
 _SMALLEST, _LARGEST = 256, 2**16
 _CACHED = 2**15  # the best tile for frames that are in memory
-_MOST_THREADS = 16
 _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
 log = logging.getLogger("pchem_jax")
@@ -61,11 +59,6 @@ def memory_budget(memory: int | float | str | None) -> int:
 def spare_memory(budget: int) -> int:
     """What a budget leaves for data."""
     return int(max(budget - _RESERVED, min(budget / 8, 100e6)))
-
-
-def cores() -> int:
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(usable or 1, _MOST_THREADS)
 
 
 def make_plan(
