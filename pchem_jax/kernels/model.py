@@ -123,7 +123,7 @@ def _wide_grid(signal: Float[Array, " *values"], exposure: Scalar, noise_varianc
     Where the terms vary slowly with k the grid skips some: the trapezoid rule loses nothing on a bell.
     """
     centre = jax.lax.stop_gradient(likeliest_electrons(signal, exposure, noise_variance))
-    stride = jax.lax.stop_gradient(jnp.ceil((1 / noise_variance + 1 / (centre + 1)) ** -0.5 / 2.4))
+    stride = jax.lax.stop_gradient(jnp.ceil(jax.lax.rsqrt(1 / noise_variance + 1 / (centre + 1)) / 2.4))
     steps = jnp.arange(-WIDE_HALF_WIDTH, WIDE_HALF_WIDTH + 1, dtype=signal.dtype)
     offsets = steps.reshape(-1, *[1] * signal.ndim) * stride
     k, distance = centre + offsets, signal - centre

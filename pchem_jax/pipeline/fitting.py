@@ -138,6 +138,8 @@ def _second_thoughts(attempts: _Attempts, first: Any, live: np.ndarray) -> None:
     fit = attempts.best
     sure = judging.shows_peaks(group, fit, pool) & fit.converged & ~judging.misfit(group, fit)
     sure &= pool.expects(fit.parameters.gain / group.unit) | (fit.parameters.exposure[:, 0] > 1.5)
+    if joint:  # photon transfer has already given a start, unless the stacks hardly differ
+        sure[rows] |= clipped.transfer_error < 0.12
     tries = [_Try(start, ~sure[rows] & _skewed(clipped.moments)) for start in clipped.faint]
     # Clipping takes a faint, well separated one-electron peak for outliers.
     attempts.attempt(rows, *tries, _Try(raw.faint[0], ~sure[rows] & changed & _skewed(raw.moments)))
