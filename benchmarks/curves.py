@@ -18,7 +18,7 @@ SWEEPS: dict[str, list[tuple[float, dict[str, Any]]]] = {
     "frames": [(frames, {"frames": frames}) for frames in (300, 1000, 3000, 10_000)],
     "exposure, e-": [(exposure, {"exposure": exposure}) for exposure in (0.3, 1, 4, 15, 60)],
     "read noise with a dark stack, e-": [
-        (noise, {"read_noise": noise, "dark_frames": 1000}) for noise in (0.15, 0.24, 0.33, 0.43, 0.8, 2.5)
+        (noise, {"read_noise": noise, "dark_frames": 1000}) for noise in (0.15, 0.24, 0.43, 0.8, 2.5)
     ],
 }
 

@@ -11,3 +11,7 @@ class MissingFileError(InputError, FileNotFoundError):
 
 class OutputExistsError(InputError, FileExistsError):
     """Writing would destroy something that is already there."""
+
+
+class AlreadyDoneError(OutputExistsError):
+    """The output folder holds the finished results of this very run."""

@@ -180,3 +180,12 @@ main()
     assert "Traceback" not in said
     assert "Resuming: 300 of" in command(*arguments).err
     assert_same_maps(pj.load(tmp_path / "maps"), small()[1])
+
+
+def test_a_run_that_lacks_only_its_report_is_finished(stack, tmp_path):
+    arguments = ("characterize", stack, "-o", tmp_path / "maps")
+    assert command(*arguments, "--no-report").code == 0
+    assert "already holds finished results" in command(*arguments, "--no-pool").err
+    assert "writing their report" in command(*arguments).err
+    assert (tmp_path / "maps" / "report.html").exists()
+    assert command(*arguments).code == 1

@@ -10,7 +10,7 @@ from pchem_jax import config as configuration
 from pchem_jax.cli import console
 from pchem_jax.cli.cache import enable_cache
 from pchem_jax.cli.options import Device, Overwrite, given, one_stack, with_reading_options
-from pchem_jax.errors import InputError
+from pchem_jax.errors import AlreadyDoneError, InputError
 
 if TYPE_CHECKING:
     from pchem_jax.maps import SensorMaps
@@ -43,9 +43,15 @@ def _configured(source: str) -> dict[str, Any]:
 def run_and_show(stack: Any, output: str | Path, *, report: bool, **settings: Any) -> "SensorMaps":
     """Map a sensor into a folder, with progress, a summary and the report."""
     enable_cache()
+    page = Path(output).expanduser() / "report.html"
     try:
         with console.progress() as progress:
             maps: SensorMaps = pj.characterize(stack, output=output, progress=progress, **settings)
+    except AlreadyDoneError:
+        if not report or page.exists():
+            raise
+        console.tell("The maps are already finished: writing their report.")
+        maps = pj.load(output)
     except KeyboardInterrupt:
         console.tell("Interrupted. Repeat the command to carry on from the finished work.")
         raise typer.Exit(130) from None
@@ -58,7 +64,7 @@ def run_and_show(stack: Any, output: str | Path, *, report: bool, **settings: An
     if report:
         from pchem_jax.report.page import write_report
 
-        print(f"Report: {write_report(maps, Path(output).expanduser() / 'report.html')}")
+        print(f"Report: {write_report(maps, page)}")
     return maps
 
 

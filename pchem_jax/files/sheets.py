@@ -3,6 +3,7 @@
 Pixels are numbered row by row, and each finished tile is one range of those numbers.
 """
 
+import hashlib
 import json
 import math
 import shutil
@@ -22,6 +23,10 @@ from pchem_jax.files import store
 Columns = Mapping[str, Shaped[np.ndarray, " pixels"]]
 
 _PLAN, _JOURNAL = "plan.json", "journal.jsonl"
+
+
+def _digest(plan: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(plan, sort_keys=True).encode()).hexdigest()[:16]
 
 
 class Sheets:
@@ -136,7 +141,7 @@ class DiskSheets(Sheets):
         return np.fromfile(path, dtype, stop - start, offset=offset + start * dtype.itemsize)
 
     def finish(self, summary: dict[str, Any]) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        store.publish(self.staging, summary)
+        store.publish(self.staging, summary | {"run": _digest(self.plan)})
         return store.load(self.staging.parent)
 
 
@@ -153,7 +158,7 @@ def disk_sheets(
     with store.claim(folder) as path:
         store.complete_move(path)
         if not overwrite:
-            store.refuse_to_replace(path, units)
+            store.refuse_to_replace(path, units, _digest(plan))
         sheets = DiskSheets(shape, units, path / store.UNFINISHED, plan)
         if changed := sheets.changes():
             if sheets.has_work() and not overwrite:

@@ -17,7 +17,7 @@ import filelock
 import numpy as np
 import tifffile
 
-from pchem_jax.errors import InputError, MissingFileError, OutputExistsError
+from pchem_jax.errors import AlreadyDoneError, InputError, MissingFileError, OutputExistsError
 
 FORMAT_VERSION = 1
 SUMMARY, REPORT = "summary.json", "report.html"
@@ -62,11 +62,14 @@ def claim(folder: PathLike) -> Iterator[Path]:
             shutil.rmtree(path, ignore_errors=True)
 
 
-def refuse_to_replace(folder: Path, names: Iterable[str]) -> None:
-    """Raise if saving the maps ``names`` would destroy anything."""
+def refuse_to_replace(folder: Path, names: Iterable[str], run: str = "") -> None:
+    """Raise if saving the maps ``names`` would destroy anything; ``run`` tells one run from another."""
     mend = "Use another folder, or --overwrite (overwrite=True in Python)."
     if (folder / SUMMARY).exists() or _cut_short(folder):
-        raise OutputExistsError(f"{folder} already holds finished results. {mend}")
+        kind = OutputExistsError
+        with suppress(InputError, OSError):
+            kind = AlreadyDoneError if _read_summary(folder / SUMMARY).get("run") == run else kind
+        raise kind(f"{folder} already holds finished results. {mend}")
     for path in (folder / REPORT, *(map_file(folder, name) for name in names)):
         if path.exists():
             raise OutputExistsError(f"{path} already exists. {mend}")

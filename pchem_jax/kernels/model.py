@@ -60,10 +60,16 @@ def _stirling_remainder(inverse: Float[Array, " *k"]) -> Float[Array, " *k"]:
 def log_poisson(k: Float[Array, " *k"], exposure: Float[ArrayLike, ""]) -> Float[Array, " *k"]:
     """Log of the Poisson probability, arranged so that no large terms cancel in float32."""
     z = k + 1
-    log_ratio = jnp.where(
-        exposure > 0.5 * z, jnp.log1p(jnp.maximum((exposure - z) / z, -0.6)), jnp.log(exposure / z)
+    inverse = 1 / z
+    t = jnp.minimum((exposure - z) * inverse, 1.0)
+    series = t * (1 - t * (1 / 2 - t * (1 / 3 - t * (1 / 4 - t * (1 / 5 - t * (1 / 6 - t / 7))))))
+    log_ratio = jnp.where(jnp.abs(t) < 0.1, series, jnp.log(exposure * inverse))  # log1p(t), but faster
+    return (
+        (k + 0.5) * log_ratio
+        + (z - exposure)
+        - _stirling_remainder(inverse)
+        - 0.5 * jnp.log(2 * math.pi * exposure)
     )
-    return k * log_ratio + (z - exposure) - 0.5 * jnp.log(2 * math.pi * z) - _stirling_remainder(1 / z)
 
 
 def likeliest_electrons(
@@ -124,21 +130,30 @@ def _wide_grid(signal: Float[Array, " *values"], exposure: Scalar, noise_varianc
     """
     centre = jax.lax.stop_gradient(likeliest_electrons(signal, exposure, noise_variance))
     stride = jax.lax.stop_gradient(jnp.ceil(jax.lax.rsqrt(1 / noise_variance + 1 / (centre + 1)) / 2.4))
+    distance = signal - centre
+
+    def log_term(offset: Float[Array, " *values"]) -> Float[Array, " *values"]:
+        return (
+            log_poisson(jnp.maximum(centre + offset, 0.0), exposure)
+            - 0.5 * (distance - offset) ** 2 / noise_variance
+        )
+
+    def add(sums: Any, step: Scalar) -> tuple[Any, None]:
+        offset = step * stride
+        term = jnp.where(centre + offset >= 0, jnp.exp(jnp.minimum(log_term(offset) - log_centre, 60.0)), 0.0)
+        return (sums[0] + term, sums[1] + term * offset, sums[2] + term * offset**2), None
+
+    log_centre = jax.lax.stop_gradient(log_term(0 * stride))
     steps = jnp.arange(-WIDE_HALF_WIDTH, WIDE_HALF_WIDTH + 1, dtype=signal.dtype)
-    offsets = steps.reshape(-1, *[1] * signal.ndim) * stride
-    k, distance = centre + offsets, signal - centre
-    log_terms = log_poisson(jnp.maximum(k, 0.0), exposure) - 0.5 * (distance - offsets) ** 2 / noise_variance
-    log_centre = jax.lax.stop_gradient(log_terms[WIDE_HALF_WIDTH])
-    terms = jnp.where(k >= 0, jnp.exp(jnp.minimum(log_terms - log_centre, 60.0)), 0.0)
-    total = terms.sum(0)
-    offset = (terms * offsets).sum(0) / total
+    (total, first, second), _ = jax.lax.scan(add, (jnp.zeros_like(log_centre),) * 3, steps)
+    offset = first / total
     log_density = log_centre + jnp.log(total * stride) - 0.5 * jnp.log(2 * math.pi * noise_variance)
     return Memberships(
         density=jnp.exp(log_density),
         log_density=log_density,
         excess=centre - exposure + offset,
         residual=distance - offset,
-        variance=(terms * offsets**2).sum(0) / total - offset**2,
+        variance=second / total - offset**2,
     )
 
 

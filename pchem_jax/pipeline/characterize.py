@@ -19,7 +19,7 @@ def characterize(
     stack: Any,
     *,
     dark: Any = None,
-    levels: Sequence[Any] = (),
+    levels: Sequence[Any] | None = (),
     pool: bool = True,
     start: Literal["auto", "paper"] | Parameters | SensorMaps = "auto",
     integration_time: float | None = None,
@@ -56,6 +56,7 @@ def characterize(
     0.1
     """
     options = read_options(selection, "characterize", tuple(inspect.signature(characterize).parameters))
+    levels = () if levels is None else levels
     roles, budget = checked_roles(levels, dark, integration_time), tiles.memory_budget(memory)
     devices.check_choice(device)
     tiles.warn_of_small_budget(budget)

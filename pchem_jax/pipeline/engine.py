@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 
 SMALLEST_BATCH = 8
 _CACHE_FLOATS = 24_576  # a block's histograms; its dozen temporaries then stay in a core's cache
-_GRID_COSTS = (1, 2, 8)  # in memory, of each k-grid
+_GRID_COSTS = (1, 2, 2)  # in memory, of each k-grid
 _SCALAR_COST = 64  # floats that a pixel needs besides its histograms
 _BLOCKS, _CPU_BATCH = 16, 2048  # the most blocks, and pixels, in a call on a CPU
 _TEMPORARIES = 24  # arrays the size of the histograms that a pass holds at once

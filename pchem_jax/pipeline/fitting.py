@@ -25,7 +25,7 @@ Start = Literal["auto", "paper"] | Parameters
 _DECISIVE_STRENGTHS = (12.0, 25.0)  # of a peak at the sensor's gain, and elsewhere
 _SKEWED = 0.45
 _SECOND_PASSES = 20  # for a pixel in doubt, from each further start
-_BROKEN_PASSES = 8  # for a saturated or clipped pixel, which the model cannot fit
+_BROKEN_PASSES = 3  # for a saturated or clipped pixel, which the model cannot fit
 
 
 @dataclass
@@ -177,7 +177,7 @@ def fit_group(engine: Engine, group: Group, pool: Pool, start: Start, watch: Sto
     with watch.stage("fit"):
         if given is None:
             attempts.usual(rows, starts, attempted)
-            _second_thoughts(attempts, starts, live)
+            _second_thoughts(attempts, starts, live & (status == 0))
         else:
             attempts.attempt(rows, _Try(given, attempted))
             startless = live & ~np.isfinite(given.gain + given.bias + given.sigma + given.exposure[:, 0])
@@ -193,6 +193,7 @@ def fit_group(engine: Engine, group: Group, pool: Pool, start: Start, watch: Sto
         searched = peaks | (
             live & (len(group.windows) == 1) & (judging.peak_strength(fit) > 6) & fit.converged
         )
+        searched &= status == 0
         zeros = choose_zero(engine, group, fit, searched, pool.bias, move=given is None)
         peaks = live & judging.shows_peaks(group, fit, pool)
     with watch.stage("flags"):

@@ -1,6 +1,7 @@
 """The work of one tile, the same on a thread and on a cluster: read, bin, fit, report."""
 
 import dataclasses
+from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from pchem_jax.pipeline.priors import Pool
 from pchem_jax.pipeline.quantities import Roles
 from pchem_jax.pipeline.samples import PatchSamples, Source
 from pchem_jax.pipeline.stopwatch import Stopwatch
+from pchem_jax.pipeline.survey import Lessons
 from pchem_jax.pipeline.tiles import Plan, Tile
 from pchem_jax.pipeline.windows import choose_windows
 
@@ -34,11 +36,15 @@ class Job:
 
     sources: list[Source]
     roles: Roles
-    pool: Pool
+    lessons: Lessons | Future[Lessons]  # a tile can be read and binned before these are known
     start: Start
     grid: Grid
     types: dict[str, np.dtype]
     plan: Plan
+
+    @property
+    def pool(self) -> Pool:
+        return (self.lessons.result() if isinstance(self.lessons, Future) else self.lessons).pool
 
     def for_tile(self, tile: Tile) -> "TileJob":
         part = slice(*tile)
@@ -86,9 +92,11 @@ class TileJob:
         with watch.stage("histogram"):
             windows = choose_windows(stacks, [source.unit_step for source in job.sources])
             for group in histograms(stacks, windows, engine, job.plan.allowance):
-                outcome = fit_group(engine, group, job.pool, job.start, watch)
+                with watch.stage("survey"):
+                    pool = job.pool
+                outcome = fit_group(engine, group, pool, job.start, watch)
                 with watch.stage("maps"), np.errstate(over="ignore"):
-                    found = quantities.report(group, outcome, job.roles, job.pool)
+                    found = quantities.report(group, outcome, job.roles, pool)
                     for name, column in columns.items():
                         column[group.pixels] = found[name]
                     fitted = np.isfinite(columns["gain"][group.pixels])

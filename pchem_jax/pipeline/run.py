@@ -7,6 +7,7 @@ import math
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ from pchem_jax.pipeline.request import Request
 from pchem_jax.pipeline.samples import Source
 from pchem_jax.pipeline.stopwatch import Stopwatch
 from pchem_jax.pipeline.summary import summarise
-from pchem_jax.pipeline.survey import MOST_PIXELS, survey
+from pchem_jax.pipeline.survey import MOST_PIXELS, learn, survey
 from pchem_jax.pipeline.threads import run_on_threads
 from pchem_jax.units import map_type
 
@@ -120,11 +121,21 @@ class Run:
             self.progress("surveying", 0, self.pixels)
             with self.watch.stage("survey"):
                 sources = [Source(stack) for stack in stacks]
-                seen = engines[0].persevere(
-                    lambda engine: survey(sources, engine, chunk, pooled=request.pool)
-                )
+                seen = engines[0].persevere(lambda engine: survey(sources, engine, chunk))
+            learner = cleanup.enter_context(ThreadPoolExecutor(1))
+            lessons = learner.submit(
+                engines[0].persevere, lambda engine: learn(seen, engine, pooled=request.pool)
+            )
             types = {name: map_type(name, precise=seen.precise) for name in self.sheets.units}
-            job = Job(seen.sources, request.roles, seen.pool, request.start, seen.grid, types, plan)
+            job = Job(
+                seen.sources,
+                request.roles,
+                lessons.result() if self.client else lessons,
+                request.start,
+                seen.grid,
+                types,
+                plan,
+            )
             run: Callable[[Any], Any] = functools.partial(
                 run_on_threads, engines=engines, threads=plan.threads
             )
@@ -137,7 +148,9 @@ class Run:
             used, resumed = self._fit_tiles(job, run)
             with self.watch.stage("summary"):
                 summary = engines[0].persevere(
-                    lambda engine: summarise(request, seen, self.sheets, engine, chunk)
+                    lambda engine: summarise(
+                        request, seen, lessons.result().checks, self.sheets, engine, chunk
+                    )
                 )
         return summary | {
             "device": where | {"threads": plan.threads, "tiles": used},

@@ -60,7 +60,12 @@ def _histogram_check(sheets: Sheets, sample: MapSample, survey: Survey) -> dict[
 
 
 def summarise(
-    request: Request, survey: Survey, sheets: Sheets, engine: Engine, chunk_frames: int
+    request: Request,
+    survey: Survey,
+    checks: dict[str, Any],
+    sheets: Sheets,
+    engine: Engine,
+    chunk_frames: int,
 ) -> dict[str, Any]:
     sample, main = MapSample(sheets), survey.sources[0]
     tallies = {name: sum(record[name] for record in sheets.records) for name in ("with_peaks", "zero_unseen")}
@@ -79,7 +84,7 @@ def summarise(
         "settings": request.settings(),
         "inputs": _inputs(request, survey),
         "statistics": statistics(sample, request.roles.units) | tallies,
-        "checks": survey.checks | {"histogram": _histogram_check(sheets, sample, survey)},
+        "checks": checks | {"histogram": _histogram_check(sheets, sample, survey)},
         "examples": examples(sample, main, engine, chunk_frames),
     }
     return {"warnings": warnings_for(summary)} | summary

@@ -6,7 +6,7 @@ The sample depends on the sensor's shape alone, so the maps do not depend on how
 import dataclasses
 import itertools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from pchem_jax.pipeline import screening
 from pchem_jax.pipeline.binning import MOST_PASSES, Group, histograms
 from pchem_jax.pipeline.checks import drift, histogram, spacing
 from pchem_jax.pipeline.engine import Engine
-from pchem_jax.pipeline.fitting import Outcome, fit_group
+from pchem_jax.pipeline.fitting import fit_group
 from pchem_jax.pipeline.packing import take
 from pchem_jax.pipeline.pooling import Sighting, learn_gain, learn_pool, sight
 from pchem_jax.pipeline.priors import Pool
@@ -36,12 +36,22 @@ _PRECISE_ABOVE = 1e5  # level over noise, where float32 maps would round the bia
 
 @dataclass(frozen=True)
 class Survey:
-    sources: list[Source]
+    stacks: list[PatchSamples]
+    groups: list[Group]
     spoiled: list[screening.SpoiledFrames]
-    pool: Pool
     grid: histogram.Grid
     step: float  # the camera's code step
     precise: bool  # the maps need 64 bits
+
+    @property
+    def sources(self) -> list[Source]:
+        return [samples.source for samples in self.stacks]
+
+
+class Lessons(NamedTuple):
+    """What fitting the surveyed pixels shows."""
+
+    pool: Pool
     checks: dict[str, Any]
 
 
@@ -115,7 +125,8 @@ def _poisson_in_doubt(checks: dict[str, Any], seen: Sighting) -> bool:
     return bool(added_variance > 0.25 or (checks["spacing"] and checks["spacing"]["uneven"]) or seen.strays())
 
 
-def survey(sources: list[Source], engine: Engine, chunk_frames: int, *, pooled: bool) -> Survey:
+def survey(sources: list[Source], engine: Engine, chunk_frames: int) -> Survey:
+    """Read, screen and bin the sample."""
     patches = survey_patches(*sources[0].stack.shape[1:])
     screened = [
         _screen(source, patches, chunk_frames, 2 if index else MIN_FRAMES)
@@ -126,27 +137,30 @@ def survey(sources: list[Source], engine: Engine, chunk_frames: int, *, pooled: 
     _refuse_twins(stacks)
     windows = choose_windows(stacks, [source.unit_step for source in sources])
     groups = list(histograms(stacks, windows, engine, 2**28))
+    main = windows[0]
+    span = float(np.median(main.width * main.size))
+    precise = np.median(np.abs(main.origin)) > _PRECISE_ABOVE * span / 100 or not 1e-20 < span < 1e20
+    spoiled = [found for _, found in screened]
+    return Survey(
+        stacks, groups, spoiled, histogram.common_grid(groups), float(np.median(main.step)), bool(precise)
+    )
+
+
+def learn(surveyed: Survey, engine: Engine, *, pooled: bool) -> Lessons:
+    """Fit the sample blind, and again with a guide to the gain if many pixels need one."""
+    stacks, groups = surveyed.stacks, surveyed.groups
 
     def look(pool: Pool) -> Sighting:
         for group in groups:
-            group.patience[:] = _PASSES if len(windows[0].size) >= 256 else MOST_PASSES
-        outcomes: list[Outcome] = [fit_group(engine, group, pool, "auto", Stopwatch()) for group in groups]
-        return sight(groups, outcomes)
+            group.patience[:] = _PASSES if sum(map(len, groups)) >= 256 else MOST_PASSES
+        return sight(groups, [fit_group(engine, group, pool, "auto", Stopwatch()) for group in groups])
 
     seen = look(Pool())
     if seen.peaks.mean() < 0.5:
-        screening.refuse_counted(stacks[0].probe(), sources[0].stack.name)
+        screening.refuse_counted(stacks[0].probe(), stacks[0].source.stack.name)
     if seen.peaks.mean() < 0.8 and (guide := learn_gain(seen)).gain:
         seen = look(guide)
     pool, seen = learn_pool(seen)
     checks = _checks(stacks, groups, seen)
     pool = dataclasses.replace(pool, poisson_in_doubt=_poisson_in_doubt(checks, seen))
-
-    main = windows[0]
-    span = float(np.median(main.width * main.size))
-    precise = np.median(np.abs(main.origin)) > _PRECISE_ABOVE * span / 100 or not 1e-20 < span < 1e20
-    spoiled = [found for _, found in screened]
-    grid = histogram.common_grid(groups)
-    return Survey(
-        sources, spoiled, pool if pooled else Pool(), grid, float(np.median(main.step)), bool(precise), checks
-    )
+    return Lessons(pool if pooled else Pool(), checks)

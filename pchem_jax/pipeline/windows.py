@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pchem_jax.limits import MAX_VALUE
-from pchem_jax.pipeline.samples import Chunk, Samples
+from pchem_jax.pipeline.samples import PROBE_FRAMES, Chunk, Samples
 
 PIECE = 160
 CAPACITIES = np.array([64, *(PIECE * 2**power for power in range(6))])
@@ -51,6 +51,7 @@ class Bulk(NamedTuple):
     median: Float[np.ndarray, " pixels"]
     high: Float[np.ndarray, " pixels"]
     step: Float[np.ndarray, " pixels"]
+    crest: Float[np.ndarray, " pixels"]  # the fifth largest value
 
 
 def _code_step(gaps: Float[np.ndarray, "pixels gaps"]) -> Float[np.ndarray, " pixels"]:
@@ -64,7 +65,7 @@ def _code_step(gaps: Float[np.ndarray, "pixels gaps"]) -> Float[np.ndarray, " pi
 
 
 def find_bulk(probe: Chunk, columns: Int[np.ndarray, " pixels"], *, unit_step: bool = False) -> Bulk:
-    found = np.zeros((4, len(columns)))
+    found = np.zeros((5, len(columns)))
     for first in range(0, len(columns), _SORTED_AT_ONCE):
         part = slice(first, first + _SORTED_AT_ONCE)
         rows = np.ascontiguousarray(probe[:, columns[part]].T)
@@ -76,6 +77,7 @@ def find_bulk(probe: Chunk, columns: Int[np.ndarray, " pixels"], *, unit_step: b
         ranks = np.rint(np.array([0.08, 0.5, 0.92]) * np.maximum(usable - 1, 0)[:, None]).astype(int)
         points = np.take_along_axis(rows, ranks, 1)
         found[:3, part] = np.nan_to_num(points.T.astype(float))
+        found[4, part] = rows[np.arange(len(rows)), np.maximum(usable - 5, 0)]
         if unit_step:
             found[3, part] = 1
             continue
@@ -114,16 +116,19 @@ def _one_stack(samples: Samples, step: np.ndarray | None, *, unit_step: bool, pa
     smallest, largest = _extremes(samples)
     pixels = len(smallest)
     examined = np.flatnonzero(largest - smallest >= NARROW) if unit_step else np.arange(pixels)
-    bulk = np.stack([smallest, smallest, smallest, np.ones(pixels)])
+    bulk = np.stack([smallest, smallest, smallest, np.ones(pixels), largest])
     if len(examined):
         bulk[:, examined] = find_bulk(samples.probe(), examined, unit_step=unit_step)
-    low, median, high, own_step = bulk
+    low, median, high, own_step, crest = bulk
     step = own_step if step is None or unit_step else step
     wide = ~(np.abs(largest - smallest) < NARROW * step)
     breadth = np.maximum(high - low, step)
 
     ends = np.stack([smallest, largest])
     fence = np.stack([low - _FENCE_BELOW * breadth, high + _FENCE_ABOVE * breadth])
+    if samples.count <= 4 * PROBE_FRAMES:  # the probe then shows whether anything but stray rays lies far out
+        near = median + np.maximum(3.2 * (crest - median), NARROW / 2 * step)
+        fence[1] = np.where(step > 0, np.fmin(fence[1], near), fence[1])
     fenced = wide & ~((smallest >= fence[0]) & (largest <= fence[1]) & (smallest <= largest))
     ends[:, fenced] = _extremes_within(samples, np.flatnonzero(fenced), fence[:, fenced])
     span = np.maximum(ends[1] - ends[0], 0.0)

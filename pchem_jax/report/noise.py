@@ -65,5 +65,8 @@ def read_noise(
         name = f"Above {number(levels[index], 3)} e- ({multiple} x the median)"
         table.append((name, f"{count:,} ({share(count, int(above[0, 0]))})"))
     table.append(("Largest", f"{number(largest)} e-"))
-    caption = "The share of pixels above each read noise. Pixels without an estimate are not counted."
+    caption = (
+        "The share of pixels above each read noise. Pixels without an estimate are not counted, and one "
+        "stack cannot show noise much above 0.4 e-."
+    )
     return panel("The tail", caption, _draw_tail, levels, above), table
