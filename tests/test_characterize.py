@@ -164,7 +164,7 @@ def test_each_bad_pixel_gets_its_flag_and_spoils_no_other(clean):
     assert all(flag.advice.endswith(".") for flag in Status)
 
 
-@pytest.mark.parametrize("value", [0, 7, np.nan])
+@pytest.mark.parametrize("value", [0, 7, np.nan, np.inf])
 def test_a_sensor_with_nothing_to_fit_is_flagged_whole(value, tmp_path):
     maps = pj.characterize(np.full((100, 3, 4), value), output=tmp_path)
     assert not maps.ok.any()
@@ -228,6 +228,8 @@ def test_photon_number_data_is_refused(exposure, offset):
         (lambda x: pj.characterize(x[:10]), "32"),
         (lambda x: pj.characterize(x, dark=x[:, :5]), "same pixels"),
         (lambda x: pj.characterize(x[:500], dark=x[:500]), "same frames"),
+        (lambda x: pj.characterize(x, dark=0 * x), "blank, or all the same"),
+        (lambda x: pj.characterize(x * 1e300), "beyond the limit"),
         (lambda x: pj.characterize(x, levels=x), "list of stacks"),
         (lambda x: pj.characterize(x, integration_time=1), "needs a dark stack"),
         (lambda x: pj.characterize(x, start="best"), "start must be"),

@@ -50,6 +50,10 @@ def test_flickering_light_is_reported_and_no_wrong_bias_is_ok():
     assert (maps.ok & (np.abs(maps.bias - truth.bias) > 4)).mean() < 0.003
 
 
+def test_wide_bins_do_not_pass_for_a_mismatch():
+    assert mapped(exposure=500).summary["checks"]["histogram"]["agrees"]
+
+
 def test_a_histogram_that_the_maps_cannot_predict():
     maps = mapped(flickering=1.0)
     assert any("differs from the one that the maps predict" in warning for warning in maps.warnings)

@@ -54,7 +54,8 @@ def _of_regime(summary: dict[str, Any]) -> Iterator[str]:
             "the darkest stack's skew cannot show its exposure, that is taken as zero, and bias and read "
             "noise include the dark signal."
         )
-    if (maps.get("photon_exposure", {}).get("median") or 0) < 0:
+    photons = maps.get("photon_exposure")
+    if photons and photons["median"] is not None and photons["median"] < -(photons["stderr"] or 0):
         yield "The dark stack is brighter than the main one: check that the two were not swapped."
 
 
@@ -83,7 +84,8 @@ def _of_checks(summary: dict[str, Any]) -> Iterator[str]:
                     f"{subject} flickers by {number(series['flicker'], 2)} {unit} rms from frame to frame in "
                     f"{source['name']}: {mend}."
                 )
-    if (histogram := checks["histogram"]) and not histogram["agrees"]:
+    peakless = summary["statistics"]["flags"]["NO_PEAKS"] > 0.9 * summary["shape"][0] * summary["shape"][1]
+    if (histogram := checks["histogram"]) and not histogram["agrees"] and not peakless:
         yield (
             "The sensor's histogram differs from the one that the maps predict in "
             f"{histogram['mismatch']:.1%} of its samples: the model describes this sensor only roughly, so "

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from pchem_jax.errors import InputError
+from pchem_jax.limits import MAX_VALUE
 from pchem_jax.pipeline.samples import Chunk, PatchSamples
 
 _FEWEST_VARYING = 16
@@ -78,7 +79,7 @@ def _is_poisson(values: Float[np.ndarray, "frames pixels"]) -> bool:
 def refuse_counted(probe: Chunk, name: str) -> None:
     """Raise for photon-number data: whole numbers that are Poisson above an offset, at 1 DN an electron."""
     values = probe[:, :: max(probe.shape[1] // 64, 1)].astype(float)
-    values = values[:, np.isfinite(values).all(0)]
+    values = values[:, (np.abs(values) <= MAX_VALUE).all(0)]
     values = values[:, (values != values[0]).any(0)]
     if not values.size or (values != np.rint(values)).any():
         return

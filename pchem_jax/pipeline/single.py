@@ -87,9 +87,9 @@ def _counted(given: Any, counts: Any, name: str, least: int) -> tuple[CountedVal
         raise InputError("counts must be finite, and zero or more.")
     usable = (np.abs(values.astype(float)) <= MAX_VALUE) & (weights > 0)
     if weights[usable].sum() < least:
+        mend = "Take more." if counts is None else "counts must be numbers of samples, not a density."
         raise InputError(
-            f"Too few samples: {name} has {weights[usable].sum():g} finite ones, and at least {least} are "
-            "needed."
+            f"Too few samples in {name}: {weights[usable].sum():g} of the {least} needed. {mend}"
         )
     distinct, index = np.unique(values[usable], return_inverse=True)
     return CountedValues(distinct, np.bincount(index, weights[usable])), round(weights[~usable].sum())

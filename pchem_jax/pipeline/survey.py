@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pchem_jax.errors import InputError
-from pchem_jax.limits import MIN_FRAMES
+from pchem_jax.limits import MAX_VALUE, MIN_FRAMES
 from pchem_jax.parameters import Parameters
 from pchem_jax.pipeline import screening
 from pchem_jax.pipeline.binning import MOST_PASSES, Group, histograms
@@ -86,7 +86,26 @@ def _screen(
     return samples, spoiled
 
 
-def _refuse_twins(stacks: list[PatchSamples]) -> None:
+def _refuse_unusable(stacks: list[PatchSamples]) -> None:
+    """Raise for stacks that no flag could explain: out of range, blank beside a live one, or given twice."""
+    ends = [(np.fmin.reduce(samples.probe()), np.fmax.reduce(samples.probe())) for samples in stacks]
+    for samples, (low, high) in zip(stacks, ends, strict=True):
+        name = samples.source.stack.name
+        if (
+            np.mean(
+                np.isfinite(high)
+                & (np.abs(high.astype(float)) > MAX_VALUE)
+                & (np.abs(low.astype(float)) > MAX_VALUE)
+            )
+            > 0.5
+        ):
+            raise InputError(
+                f"The values in {name} are beyond the limit of 2^53. Check its sample type, or rescale it."
+            )
+        if not (low < high).any() and samples.count * len(low) > 64 and (ends[0][0] < ends[0][1]).any():
+            raise InputError(
+                f"The frames of {name} are blank, or all the same. Give raw frames, each with its own noise."
+            )
     for one, other in itertools.combinations(stacks, 2):
         frames = min(len(one.probe()), len(other.probe()), 64)
         first, second = one.probe()[:frames], other.probe()[:frames]
@@ -134,7 +153,7 @@ def survey(sources: list[Source], engine: Engine, chunk_frames: int) -> Survey:
     ]
     stacks = [samples for samples, _ in screened]
     sources = [samples.source for samples in stacks]
-    _refuse_twins(stacks)
+    _refuse_unusable(stacks)
     windows = choose_windows(stacks, [source.unit_step for source in sources])
     groups = list(histograms(stacks, windows, engine, 2**28))
     main = windows[0]

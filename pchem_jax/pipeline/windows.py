@@ -95,7 +95,7 @@ def _extremes(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
     for chunk in samples.chunks():
         low, high = (np.fmin, np.fmax) if chunk.dtype.kind == "f" else (np.minimum, np.maximum)
         smallest, largest = np.fmin(smallest, low.reduce(chunk)), np.fmax(largest, high.reduce(chunk))
-    return smallest, largest
+    return smallest.clip(-2 * MAX_VALUE, 2 * MAX_VALUE), largest.clip(-2 * MAX_VALUE, 2 * MAX_VALUE)
 
 
 def _extremes_within(

@@ -47,9 +47,18 @@ def observed(group: Group, included: Bool[np.ndarray, " pixels"], grid: Grid) ->
     exact = np.float32 if group.samples[0] * np.bincount(kind).max(initial=0) < 2**24 else np.float64
     adder = csr_array((np.ones(len(rows), exact), (kind, rows)), shape=(len(kinds), len(group)))
     counts = adder @ group.counts[0]
-    centres = kinds.real[:, None] + kinds.imag[:, None] * np.arange(counts.shape[1])
-    index = np.rint((centres - grid.first) / grid.width).clip(-1, grid.bins).astype(int) + 1
-    return np.bincount(index.ravel(), counts.ravel(), grid.bins + 2)[1:-1]
+    # A pixel's bin that straddles two of the grid's is shared between them.
+    widths = kinds.imag[:, None] / grid.width
+    lower = (
+        (kinds.real[:, None] - grid.first) / grid.width + 0.5 + widths * (np.arange(counts.shape[1]) - 0.5)
+    )
+    index = np.floor(lower + 1e-6)
+    below = counts * np.minimum((index + 1 - lower) / widths, 1)
+    index = index.clip(-2, grid.bins).astype(int).ravel() + 2
+    shared = np.bincount(index, below.ravel(), grid.bins + 4) + np.bincount(
+        index + 1, (counts - below).ravel(), grid.bins + 4
+    )
+    return shared[2:-2]
 
 
 def _predicted(pixels: Parameters, grid: Grid) -> Float[np.ndarray, " bins"]:
