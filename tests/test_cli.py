@@ -133,6 +133,7 @@ def test_a_configuration_however_it_was_saved(folder, monkeypatch, encoding, new
         (b"pool = True", "lower case"),
         (b'pool = "no"', "true or false"),
         (b"dark = 3", "path in quotes"),
+        (b'output = ""', "path in quotes"),
         (b'# ok\ndark = "donn\xe9es.tif"', "Line 2"),
         (b"[simulate]\nframes = 5", "no [characterize] table"),
     ],

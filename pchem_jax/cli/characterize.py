@@ -22,7 +22,7 @@ _KEYS = (*_PATHS, "pool", "start", "integration_time", "device", "memory", "sche
 def _resolved(key: str, value: Any, folder: Path) -> Any:
     if isinstance(value, list) and value and key != "output":
         return [_resolved(key, each, folder) for each in value]
-    if not isinstance(value, str):
+    if not isinstance(value, str) or not value.strip():
         raise InputError(f"{key} must be a path in quotes, not {value!r}.")
     return configuration.resolve_path(value, folder)
 
