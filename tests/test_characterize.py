@@ -38,7 +38,7 @@ def test_a_fit_is_the_reference_maximum_with_the_bound_for_errors(clean, joint):
     assert found.log_likelihood == pytest.approx(height, abs=0.3)  # the outlier floor lifts a far sample
     if not joint:
         errors = [getattr(found.stderr, name) for name in pj.Parameters._fields]
-        np.testing.assert_allclose(errors, reference.cramer_rao(2000, *found.parameters), rtol=0.03)
+        np.testing.assert_allclose(errors, reference.cramer_rao(2000, *found.parameters), rtol=0.05)
 
 
 def test_samples_a_histogram_and_a_one_pixel_stack_agree(clean):

@@ -72,7 +72,8 @@ def test_the_budget_changes_nothing():
     simulated, _, joint = small()
     maps = pj.characterize(simulated.stack, dark=simulated.dark, memory="20MB")
     assert sum(maps.summary["device"]["tiles"].values()) > 4
-    assert_same_maps(maps, joint)
+    assert_same_maps(maps, joint, rtol=0)
+    assert_same_maps(pj.characterize(simulated.stack, memory="20MB"), small()[1], rtol=0)
 
 
 def test_memory_does_not_grow_with_the_frames(tmp_path):

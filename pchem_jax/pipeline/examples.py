@@ -47,5 +47,6 @@ def examples(sample: MapSample, source: Source, engine: Engine, chunk_frames: in
                 "first": float(group.offset[index]),
                 "width": float(group.unit[index]),
                 "counts": counts,
+                "outside": source.frames - sum(counts),
             }
     return found

@@ -10,6 +10,7 @@ class Binned(NamedTuple):
     first: float  # the centre of the first bin
     width: float
     counts: Float[np.ndarray, " bins"]
+    outside: int = 0  # samples beyond the bins
 
     @property
     def centres(self) -> Float[np.ndarray, " bins"]:
@@ -23,7 +24,8 @@ class Binned(NamedTuple):
         """The histogram of ``values`` in the same bins."""
         index = np.floor((values - self.first) / self.width + 0.5)
         inside = index[(index >= 0) & (index < len(self.counts))].astype(int)
-        return self._replace(counts=np.bincount(inside, minlength=len(self.counts)).astype(float))
+        counts = np.bincount(inside, minlength=len(self.counts)).astype(float)
+        return self._replace(counts=counts, outside=len(values) - len(inside))
 
     def merged(self, factor: int) -> Self:
         """With ``factor`` bins made into one."""

@@ -28,7 +28,7 @@ def draw_histogram(ax: Axes, binned: Binned, pixel: Parameters) -> None:
         if len(shown.counts) / keeping_peaks < _MOST_BARS:
             factor = min(factor, keeping_peaks)
     shown = shown.merged(max(int(factor), 1))
-    beyond = round(total - shown.counts.sum())
+    beyond = round(total - shown.counts.sum()) + binned.outside
     label = f"samples ({beyond:,} out of view)" if beyond else "samples"
     ax.stairs(shown.counts, shown.edges, fill=True, color=DATA, label=label if fitted else f"{label}; no fit")
     margin = max((12 - len(shown.counts)) / 2, len(shown.counts) / 40) * shown.width

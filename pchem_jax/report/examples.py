@@ -14,7 +14,7 @@ from pchem_jax.report.verdict import spoken
 
 
 def saved_histogram(example: dict[str, Any]) -> Binned:
-    return Binned(example["first"], example["width"], np.array(example["counts"], float))
+    return Binned(example["first"], example["width"], np.array(example["counts"], float), example["outside"])
 
 
 def example_panels(maps: SensorMaps) -> list[Panel]:
