@@ -102,7 +102,7 @@ def learn_bias_prior(
 
     kernel = np.exp(-0.5 * (np.arange(-_CELLS, _CELLS + 1) / (_BANDWIDTH * _CELLS)) ** 2)
     kernel *= _CELLS / (kernel.sum() * count)
-    floor = max(1.5e-3, 1.5 / count)
+    floor = max(1.5 / count * min(1, 130 / count), 2e-4)  # a large survey makes an unseen bias rarer
     density = np.ones(length)
     for _ in range(_ROUNDS):
         weights = likelihood * (density[cell] + floor)
