@@ -42,8 +42,10 @@ def _configured(source: str) -> dict[str, Any]:
 
 def run_and_show(stack: Any, output: str | Path, *, report: bool, **settings: Any) -> "SensorMaps":
     """Map a sensor into a folder, with progress, a summary and the report."""
+    from pchem_jax.files.store import REPORT
+
     enable_cache()
-    page = Path(output).expanduser() / "report.html"
+    page = Path(output).expanduser() / REPORT
     try:
         with console.progress() as progress:
             maps: SensorMaps = pj.characterize(stack, output=output, progress=progress, **settings)

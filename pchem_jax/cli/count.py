@@ -1,6 +1,5 @@
 """``pchem-jax count``."""
 
-from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 from typing import Annotated, Any
@@ -52,7 +51,7 @@ def count(
     import tifffile
 
     from pchem_jax.files.readers import ReadOptions
-    from pchem_jax.files.writing import check_free, whole_or_absent, write_stack
+    from pchem_jax.files.writing import check_free, whole_or_absent, with_progress, write_stack
     from pchem_jax.pipeline.counting import counted_blocks, open_frames
 
     output = output.expanduser()
@@ -76,16 +75,8 @@ def count(
             and frames.dtype.itemsize <= 2
             and np.nanmax((2**16 - maps.bias) * maps.gain) < 32_000
         )
-        counted = counted_blocks(maps, frames, prior)
-
-        def blocks() -> Iterator[np.ndarray]:
-            done = 0
-            for block in counted:
-                done += len(block)
-                progress("counting", done, frames.shape[0])
-                yield block
-
-        write_stack(output, blocks(), frames.shape, np.dtype(np.int16 if small else np.int32))
+        blocks = with_progress(counted_blocks(maps, frames, prior), "counting", frames.shape[0], progress)
+        write_stack(output, blocks, frames.shape, np.dtype(np.int16 if small else np.int32))
     rates = maps.error_rate(exposure=prior)
     with whole_or_absent(rates_path) as partial:
         tifffile.imwrite(partial, rates, photometric="minisblack")

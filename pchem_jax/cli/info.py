@@ -3,7 +3,6 @@
 import importlib.metadata
 import platform
 from contextlib import closing
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -49,7 +48,7 @@ def info(
 
     if not path:
         _installation()
-    elif any((Path(path[0]) / name).exists() for name in (store.SUMMARY, store.UNFINISHED)):
+    elif store.holds_results(path[0]):
         print(pj.load(path[0]))
     else:
         with closing(open_stack(one_stack(path), ReadOptions(**selection), min_frames=1)) as stack:

@@ -27,12 +27,6 @@ def _place(text: str) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
-def _holds_results(path: str) -> bool:
-    from pchem_jax.files.store import SUMMARY, UNFINISHED
-
-    return any((Path(path).expanduser() / name).exists() for name in (SUMMARY, UNFINISHED))
-
-
 def _fitted_pixel(sources: dict[str, Any], place: tuple[int, int], selection: dict[str, Any]) -> "Pixel":
     from pchem_jax.files.readers import ReadOptions
     from pchem_jax.pipeline.request import open_stacks
@@ -75,6 +69,7 @@ def inspect(
     selection: dict[str, Any],
 ) -> None:
     """Show one pixel: its values and flags, and a picture of its histogram, spectrum, electrons and fit."""
+    from pchem_jax.files.store import holds_results
     from pchem_jax.report.inspector.picture import check_picture, write_picture
     from pchem_jax.report.inspector.recorded import recorded_pixel
 
@@ -82,7 +77,7 @@ def inspect(
     path = (output or Path("pixel_{}_{}.png".format(*place))).expanduser()
     check_picture(path, overwrite=overwrite)
     enable_cache()
-    if len(stack) > 1 or not _holds_results(stack[0]):
+    if len(stack) > 1 or not holds_results(stack[0]):
         found = _fitted_pixel(
             {"stack": one_stack(stack)} | ({"dark": dark} if dark else {}), place, selection
         )

@@ -33,6 +33,11 @@ def map_file(folder: Path, name: str) -> Path:
     return folder / f"{name}.tif"
 
 
+def holds_results(folder: PathLike) -> bool:
+    """Whether a path is a folder of results, finished or not."""
+    return any((Path(folder).expanduser() / name).exists() for name in (SUMMARY, UNFINISHED))
+
+
 def tiff_options(name: str, unit: str) -> dict[str, Any]:
     return {"photometric": "minisblack", "metadata": {"axes": "YX", "quantity": name, "unit": unit}}
 

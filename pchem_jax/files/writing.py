@@ -3,7 +3,7 @@
 import math
 import os
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -34,6 +34,17 @@ def whole_or_absent(path: Path) -> Iterator[Path]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def with_progress(
+    blocks: Iterable[np.ndarray], stage: str, total: int, progress: Callable[[str, int, int], None]
+) -> Iterator[np.ndarray]:
+    """The same blocks, with the frames so far reported as each is taken."""
+    done = 0
+    for block in blocks:
+        done += len(block)
+        progress(stage, done, total)
+        yield block
 
 
 def write_stack(

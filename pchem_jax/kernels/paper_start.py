@@ -1,4 +1,4 @@
-"""The starting point exactly as the paper extracts it (arXiv 2302.00090, section IV-B)."""
+"""The paper's starting point (arXiv 2302.00090, section IV-B)."""
 
 import jax
 import jax.numpy as jnp

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pchem_jax.kernels.driver import Fit, State, initial_state
+from pchem_jax.kernels.driver import MIN_SIGMA, Fit, State, initial_state
 from pchem_jax.kernels.model import MIN_EXPOSURE
 from pchem_jax.parameters import Parameters
 from pchem_jax.pipeline.binning import Group
@@ -37,7 +37,7 @@ def peak_strength(fit: Fit) -> Float[np.ndarray, " pixels"]:
 
 def _usable(start: Parameters) -> Parameters:
     """A start that the kernels can take, whatever a broken pixel made of it."""
-    bounds = ((MIN_EXPOSURE, 1e7), (1e-6, 1e6), (-1e12, 1e12), (0.35, 1e9))
+    bounds = ((MIN_EXPOSURE, 1e7), (1e-6, 1e6), (-1e12, 1e12), (MIN_SIGMA, 1e9))
     return Parameters(
         *(
             np.fmin(np.fmax(part, low), high).astype(np.float32)

@@ -68,8 +68,7 @@ def open_frames(maps: "SensorMaps", frames: Any, options: ReadOptions) -> Stack:
         stack.close()
         raise InputError(
             "{} has frames of {} x {} pixels, and the maps have {} x {}. Give frames of the mapped pixels, "
-            "or "
-            "select them with --roi.".format(stack.name, *stack.shape[1:], *maps.shape)
+            "or select them with --roi.".format(stack.name, *stack.shape[1:], *maps.shape)
         )
     return stack
 

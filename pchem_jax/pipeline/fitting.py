@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, UInt16
 
 from pchem_jax.kernels.driver import Fit
 from pchem_jax.kernels.moments import CLIP_ROUNDS
+from pchem_jax.kernels.zero_peak import LEAST_EXPOSURE
 from pchem_jax.parameters import Parameters
 from pchem_jax.pipeline import judging
 from pchem_jax.pipeline.binning import Group
@@ -117,6 +118,13 @@ def _skewed(moments: Any) -> Bool[np.ndarray, " pixels"]:
     return skewed
 
 
+def _settled(group: Group, fit: Any, pool: Pool) -> Bool[np.ndarray, " pixels"]:
+    """Whether a fit has converged on peaks that a start for low exposure would not better."""
+    usual = pool.expects(fit.parameters.gain / group.unit) | (fit.parameters.exposure[:, 0] > 1.5)
+    settled: np.ndarray = judging.shows_peaks(group, fit, pool) & fit.converged & usual
+    return settled
+
+
 def _second_thoughts(attempts: _Attempts, first: Any, live: np.ndarray) -> None:
     """Try again, without outliers and with the starts for low exposure, where the first fit is in doubt."""
     group, fit, pool = attempts.group, attempts.best, attempts.pool
@@ -124,10 +132,11 @@ def _second_thoughts(attempts: _Attempts, first: Any, live: np.ndarray) -> None:
     moments = first.moments
     dirty = (judging.outliers(group, fit) > 0.002 * group.samples + 0.5).any(1)
     dirty |= (moments.fourth > (1 + 25 / np.sqrt(moments.samples)) * moments.variance**2)[:, 0]
-    settled = judging.shows_peaks(group, fit, pool) & fit.converged
-    sure = settled & (pool.expects(fit.parameters.gain / group.unit) | (fit.parameters.exposure[:, 0] > 1.5))
     wrong = judging.misfit(group, fit) | (joint & ~fit.converged)
-    rows = np.flatnonzero(live & (dirty | wrong | (_skewed(moments) & ~sure & (not joint))))
+    doubtful = dirty | wrong
+    if not joint:
+        doubtful |= _skewed(moments) & ~_settled(group, fit, pool)
+    rows = np.flatnonzero(live & doubtful)
     if not len(rows):
         return
     group.patience[rows] = np.minimum(group.patience[rows], _SECOND_PASSES)
@@ -136,8 +145,7 @@ def _second_thoughts(attempts: _Attempts, first: Any, live: np.ndarray) -> None:
     attempts.usual(rows, clipped, changed)
 
     fit = attempts.best
-    sure = judging.shows_peaks(group, fit, pool) & fit.converged & ~judging.misfit(group, fit)
-    sure &= pool.expects(fit.parameters.gain / group.unit) | (fit.parameters.exposure[:, 0] > 1.5)
+    sure = _settled(group, fit, pool) & ~judging.misfit(group, fit)
     if joint:  # photon transfer has already given a start, unless the stacks hardly differ
         sure[rows] |= clipped.transfer_error < 0.12
     tries = [_Try(start, ~sure[rows] & _skewed(clipped.moments)) for start in clipped.faint]
@@ -149,7 +157,7 @@ def _in_bins(start: Parameters, group: Group, means: np.ndarray) -> Parameters:
     """A user's start, in DN for the tile's pixels. Further stacks take their exposures from their means."""
     exposure, gain, bias, sigma = (np.asarray(part)[group.pixels] for part in start)
     gain, bias = gain * group.unit, (bias - group.offset) / group.unit
-    exposures = ((means - bias[:, None]) * gain[:, None]).clip(0.005)
+    exposures = ((means - bias[:, None]) * gain[:, None]).clip(LEAST_EXPOSURE)
     exposures[:, 0] = exposure
     return Parameters(exposures, gain, bias, sigma / group.unit)
 

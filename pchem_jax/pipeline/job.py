@@ -53,29 +53,29 @@ class Job:
             if isinstance(self.start, Parameters)
             else self.start
         )
-        return TileJob(dataclasses.replace(self, start=start), tile, [None] * len(self.sources))
+        return TileJob(dataclasses.replace(self, start=start), tile, [False] * len(self.sources))
 
 
 @dataclass(frozen=True)
 class TileJob:
     job: Job
     tile: Tile
-    frames: list[np.ndarray | None]  # the tile's samples, for stacks that a worker cannot open
+    cut: list[bool]  # for each stack, whether it holds this tile's pixels alone, in one row
 
     def _samples(self, index: int) -> PatchSamples:
         source = self.job.sources[index]
         whole = [(slice(0, 1), slice(0, self.tile.stop - self.tile.start))]
-        patches = self.tile.patches(source.stack.shape[2]) if self.frames[index] is None else whole
+        patches = whole if self.cut[index] else self.tile.patches(source.stack.shape[2])
         return PatchSamples(source, patches, self.job.plan.chunk_frames)
 
     def portable(self) -> "TileJob":
         """The same job with only its own share of any stack that lives in this process's memory."""
-        sources, frames = list(self.job.sources), list(self.frames)
+        sources, cut = list(self.job.sources), [source.stack.in_memory for source in self.job.sources]
         for index, source in enumerate(sources):
             if source.stack.in_memory:
-                frames[index] = part = np.concatenate(list(self._samples(index).chunks()))[:, None]
+                part = np.concatenate(list(self._samples(index).chunks()))[:, None]
                 sources[index] = Source(open_stack(part), unit_step=source.unit_step)
-        return TileJob(dataclasses.replace(self.job, sources=sources), self.tile, frames)
+        return TileJob(dataclasses.replace(self.job, sources=sources), self.tile, cut)
 
     def run(self, engine: Engine) -> TileResult:
         return engine.persevere(self._run)

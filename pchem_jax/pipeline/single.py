@@ -106,7 +106,7 @@ def fit(
     """Fit one pixel's samples, in DN, or a histogram given as bin centres and ``counts``.
 
     ``dark`` and ``levels`` are further samples of the same pixel; these and ``start`` act as in
-    `characterize`. Data that cannot be fitted gets a ``status``, and raises nothing.
+    `characterize`. A pixel that cannot be fitted gets a ``status``; photon-number data is refused.
 
     >>> from pchem_jax import simulate
     >>> pixel = fit(simulate("jot", shape=(1, 1), frames=5000).stack)

@@ -132,8 +132,12 @@ def _checks(stacks: list[PatchSamples], groups: list[Group], seen: Sighting) -> 
         )
         for samples in stacks
     ]
-    pooled = spacing.pooled_electrons(groups, clear, seen.parameters)
-    return {"drift": drifts, "spacing": spacing.find_spacing(pooled, fits) if enough else None}
+    found = (
+        spacing.find_spacing(spacing.pooled_electrons(groups, clear, seen.parameters), fits)
+        if enough
+        else None
+    )
+    return {"drift": drifts, "spacing": found}
 
 
 def _poisson_in_doubt(checks: dict[str, Any], seen: Sighting) -> bool:

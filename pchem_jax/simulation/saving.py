@@ -1,12 +1,12 @@
 """Writing a simulated sensor's stacks and truth to disk, without holding the stacks."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pchem_jax.files.writing import STACK_SUFFIXES, check_free, whole_or_absent, write_stack
+from pchem_jax.files.writing import STACK_SUFFIXES, check_free, whole_or_absent, with_progress, write_stack
 from pchem_jax.simulation.sensor import Sensor
 
 
@@ -28,16 +28,12 @@ def save_simulation(
     for target in filter(None, written):
         check_free(target, overwrite=overwrite)
 
-    def blocks(path: Path, total: int) -> Iterator[np.ndarray]:
-        done = 0
-        for block in sensor.blocks(dark=path is dark):
-            done += len(block)
-            progress(f"simulating {path.name}", done, total)
-            yield block
-
     for path, frames in ((stack, settings.frames), (dark, settings.dark_frames)):
         if path:
-            write_stack(path, blocks(path, frames), (frames, *settings.shape), sensor.dtype)
+            blocks = with_progress(
+                sensor.blocks(dark=path is dark), f"simulating {path.name}", frames, progress
+            )
+            write_stack(path, blocks, (frames, *settings.shape), sensor.dtype)
     maps: dict[str, Any] = vars(sensor.truth) | sensor.truth.defects
     del maps["defects"]
     with whole_or_absent(written.truth) as partial:
