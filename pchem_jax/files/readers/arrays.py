@@ -44,6 +44,26 @@ class ArrayFrames(Frames):
         return self.axes.orient(np.asarray(cut)).astype(self.dtype, copy=False)
 
 
+class JaxFrames(ArrayFrames):
+    """A JAX array, which stays where it is."""
+
+    def __init__(self, array: Any, axes: Axes) -> None:
+        super().__init__(array, array.dtype, axes)
+        self.in_memory = [device.platform for device in array.devices()] == ["cpu"]
+
+    def read(self, frames: range, rows: range, columns: range) -> Block:
+        if not self.in_memory:
+            return super().read(frames, rows, columns)
+        view = np.asarray(self.array)  # shares the memory, and slicing it compiles nothing
+        return self.axes.orient(view[self.axes.key(frames, rows, columns)])
+
+    def on_device(self, frames: range, rows: range, columns: range) -> Any:
+        whole = (len(frames), len(rows), len(columns)) == self.array.shape
+        if whole and self.axes.of(range(3), -1) == (0, 1, 2):
+            return self.array
+        return self.axes.orient(self.array[self.axes.key(frames, rows, columns)])
+
+
 def arrange_array(
     shape: Sequence[int], dtype: np.dtype, options: ReadOptions, name: str, labels: str = ""
 ) -> Axes:
@@ -67,18 +87,19 @@ def open_array(array: Any, options: ReadOptions, name: str) -> Frames:
         array = array.data if array.chunks else array.variable
     elif isinstance(getattr(array, "dims", None), tuple):
         labels = labels_of(array.dims)
-    if is_instance(array, "jax", "Array") and all(device.platform == "cpu" for device in array.devices()):
-        array = np.asarray(array)  # shares the memory, and slicing it compiles nothing
     try:
         dtype = np.dtype(array.dtype)
     except (AttributeError, TypeError):  # no type, or another library's own
         dtype = np.asarray(array[(slice(0, 1),) * len(array.shape)]).dtype
     axes = arrange_array(array.shape, dtype, options, name, labels)
+    if is_instance(array, "jax", "Array"):
+        return JaxFrames(array, axes)
     if np.ma.is_masked(array) or isinstance(getattr(array, "_meta", None), np.ma.MaskedArray):
         dtype = np.promote_types(dtype, np.float32)
     elif mapped := _mapped_file(array):
         return stored_array(*mapped, dtype, axes, array.strides)
-    return ArrayFrames(array, dtype, axes, _chunks(array))
+    behind = [Path(array.filename)] if isinstance(array, np.memmap) and array.filename else []
+    return ArrayFrames(array, dtype, axes, _chunks(array)).described(sidecars=behind)
 
 
 def _chunks(array: Any) -> list[int] | None:

@@ -6,7 +6,7 @@ from typing import Any
 
 from pchem_jax.errors import InputError
 from pchem_jax.files.readers.checks import check_shape, colour_error, counted, listing, shape_text
-from pchem_jax.files.readers.frames import Block, as_slice
+from pchem_jax.files.readers.frames import as_slice
 from pchem_jax.files.readers.options import ReadOptions, flag
 
 UNKNOWN = "?"
@@ -55,7 +55,7 @@ class Axes:
         parts = {self.frame: as_slice(frames), self.row: as_slice(rows), self.column: as_slice(columns)}
         return tuple(parts.get(axis, self.fixed.get(axis)) for axis in range(len(self.stored_shape)))
 
-    def orient(self, cut: Any) -> Block:
+    def orient(self, cut: Any) -> Any:
         """Put what `key` cut into the order (frames, rows, columns)."""
         kept = [axis for axis in (self.frame, self.row, self.column) if axis is not None]
         block = cut.transpose([sorted(kept).index(axis) for axis in kept])

@@ -50,13 +50,8 @@ class JoinedFrames(Frames):
 class KeptFrames(Frames):
     def __init__(self, source: Frames, kept: Indices) -> None:
         self.source, self.kept = source, kept
+        self.inherit(source)
         self.shape, self.dtype = (len(kept), *source.shape[1:]), source.dtype
-        self.tileable, self.chunk, self.paths, self.notes = (
-            source.tileable,
-            source.chunk,
-            source.paths,
-            source.notes,
-        )
 
     def locator(self) -> str:
         return f"{self.source.locator()} {table_text(self.kept)}"
@@ -98,6 +93,15 @@ def join(parts: Sequence[Frames], names: Sequence[str]) -> Frames:
     notes = list(dict.fromkeys(note for part in parts for note in part.notes))
     if len(notes) > 8:
         notes[8:] = [f"Other parts of the stack have {counted(len(notes) - 8, 'further note')}."]
+    sidecars = [path for part in parts for path in (*part.sidecars, *(() if joined.paths else part.paths))]
+    joined.described(sidecars=list(dict.fromkeys(sidecars)))
+    for part, name in zip(parts, names, strict=True):
+        for key, value in part.acquisition.items():
+            known = joined.acquisition.get(key)
+            if known is None:
+                joined.described({key: value})
+            elif key != "temperature" and value != known and not any(f"in {key}:" in note for note in notes):
+                notes.append(f"The parts of the stack differ in {key}: {known}, but {value} in {name}.")
     return joined.noting(*notes)
 
 

@@ -53,8 +53,7 @@ class ScaledFrames(Frames):
 
     def __init__(self, source: Frames, scale: float, zero: float, blank_value: int | None) -> None:
         self.source, self.scale, self.zero, self.blank_value = source, scale, zero, blank_value
-        self.shape, self.paths, self.notes = source.shape, source.paths, source.notes
-        self.tileable, self.chunk = source.tileable, source.chunk
+        self.inherit(source)
         kind, size = source.dtype.kind, source.dtype.itemsize
         self.dtype = np.dtype(float)
         if scale == 1 and kind != "f" and zero == int(zero) and size <= 2 and abs(zero) < 2**23:

@@ -112,7 +112,7 @@ def open_file(path: Path, options: ReadOptions) -> Frames:
         found = ZARR if path.is_dir() else _detect(path)
         if isinstance(options.dataset, Attached) and not found.has_datasets:
             raise InputError(f"{path.name} holds one array and no datasets. Leave out ::{options.dataset}.")
-        return found.open(path, options)
+        return found.open(path, options).described(sidecars=[path] if found is not ZARR else [])
 
 
 def _detect(path: Path) -> Format:

@@ -2,16 +2,17 @@
 
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Int, Real
 
 Block: TypeAlias = Real[np.ndarray, "frames rows columns"]
 Indices: TypeAlias = Int[np.ndarray, " frames"]
+Acquisition: TypeAlias = Mapping[str, str | float]
 
 
 class Frames(ABC):
@@ -26,6 +27,9 @@ class Frames(ABC):
     """The frames and rows that are decoded together, unless that is one whole frame."""
     paths: Sequence[Path] = ()
     """The files that make up the source. Empty for data that is not in files."""
+    sidecars: Sequence[Path] = ()
+    """Further files that the source depends on, such as those that describe it."""
+    acquisition: Acquisition = {}  # noqa: RUF012  (replaced, never changed)
     notes: tuple[str, ...] = ()
 
     @abstractmethod
@@ -43,6 +47,22 @@ class Frames(ABC):
     def noting(self, *notes: str) -> "Frames":
         self.notes = (*self.notes, *notes)
         return self
+
+    def described(self, acquisition: Acquisition | None = None, sidecars: Sequence[Path] = ()) -> "Frames":
+        """Add what is not yet known of the camera, and the files that told of it."""
+        self.acquisition = {**(acquisition or {}), **self.acquisition}
+        self.sidecars = (*self.sidecars, *sidecars)
+        return self
+
+    def inherit(self, source: "Frames") -> None:
+        """Take on all but the type of a source that these frames are made from."""
+        self.shape, self.tileable, self.chunk = source.shape, source.tileable, source.chunk
+        self.paths, self.sidecars = source.paths, source.sidecars
+        self.acquisition, self.notes = source.acquisition, source.notes
+
+    def on_device(self, frames: range, rows: range, columns: range) -> Any:
+        """The block as a JAX array, if the source is one."""
+        return None
 
     def blank(self, frames: range, rows: range, columns: range) -> Block:
         """An uninitialised block for `read` to fill."""

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +34,18 @@ class Stack:
     notes: list[str]
     """What the user should know: missing frames, gaps in a sequence, files passed over."""
     inherited_fingerprint: str | None = field(default=None, repr=False)
+    acquisition: dict[str, str | float] = field(default_factory=dict)
+    """Those of "camera", "mode", "gain" and "temperature" (in degrees Celsius) that the files state."""
+    files: tuple[Path, ...] = field(default=(), repr=False)
+    """Every file that the frames come from or depend on, as absolute paths; spooling keeps them."""
+
+    @property
+    def array(self) -> Any:
+        """The selection as a JAX array (frames, rows, columns), if the source is one, and else None.
+
+        With nothing to select it is the user's own array. Otherwise each use slices that on its device.
+        """
+        return self.source.on_device(*self.ranges)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -125,4 +139,6 @@ def select(source: Frames, name: str, options: ReadOptions, *, clip_frames: bool
         sensor_shape=(height, width),
         origin=(area[0].start, area[1].start),
         notes=list(dict.fromkeys(source.notes)),
+        acquisition=dict(source.acquisition),
+        files=tuple(dict.fromkeys((*source.paths, *source.sidecars))),
     )

@@ -37,7 +37,7 @@ class StreamFrames(Frames):
         weakref.finalize(self, self._handles.close)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return StreamFrames, self._arguments, {"notes": self.notes}
+        return StreamFrames, self._arguments, {"notes": self.notes, "sidecars": self.sidecars}
 
     def locator(self) -> str:
         _, member, _, offset, _, axes = self._arguments

@@ -34,8 +34,9 @@ class OmeSet:
         self.tiff, self.root = tiff, ElementTree.fromstring(xml)
         self.own_uuid = self.root.get("UUID")
         pointer = self.root.find("{*}BinaryOnly")
-        if pointer is not None:
-            self.root = self._read_companion(tiff.path.parent / pointer.attrib["MetadataFile"])
+        self.sidecars = [] if pointer is None else [tiff.path.parent / pointer.attrib["MetadataFile"]]
+        if self.sidecars:
+            self.root = self._read_companion(self.sidecars[0])
         links = self.root.findall(".//{*}TiffData/{*}UUID")
         self.alone = pointer is None and len({(link.text, link.get("FileName")) for link in links}) <= 1
         self.paths = list(dict.fromkeys([tiff.path, *map(self.path_of, links)]))
@@ -138,4 +139,4 @@ def _open_image(
         frames.noting(
             f"{name} has {counted(unlisted, 'page')} that its OME header does not list; they are not read."
         )
-    return frames
+    return frames.described(sidecars=files.sidecars)
