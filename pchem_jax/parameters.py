@@ -17,3 +17,23 @@ class Parameters(NamedTuple):
     """Position of the zero-electron peak, DN."""
     sigma: Any
     """Width of a peak, DN: read noise and quantization together."""
+
+
+class Camera(NamedTuple):
+    """How one pixel departs from the paper's model, as numbers or arrays; a JAX tree.
+
+    ``Camera()`` is the paper's model. Peak k lies at ``bias + (k + bend * bend_shape[k]) / gain`` DN.
+    """
+
+    bend: Any = 0.0
+    """How far the upper peaks lie above their even places, e-."""
+    bend_shape: Any = (0.0, 1.0)
+    """The share of the bend that each peak has, from 0 at the zero peak to 1. The last entry holds beyond."""
+    dispersion: Any = 1.0
+    """Variance of the electrons over their mean; 1 for Poisson."""
+    telegraph_step: Any = 0.0
+    """Size of a telegraph jump, e-."""
+    telegraph_share: Any = 0.0
+    """Share of the frames that lie a step off the centre."""
+    telegraph_balance: Any = 0.0
+    """From -1, where every jump is downward, to 1, where every jump is upward."""

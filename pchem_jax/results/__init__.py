@@ -1,0 +1,1 @@
+"""Finished maps, and measuring with them: counting, response and flux."""

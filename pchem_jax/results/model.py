@@ -1,0 +1,56 @@
+"""The model that was fitted to each pixel, read back from finished maps."""
+
+from types import EllipsisType
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+
+from pchem_jax.parameters import Camera, Parameters
+
+Index: TypeAlias = int | slice | EllipsisType | np.ndarray | tuple[int | slice | np.ndarray, ...]
+
+PAPER = Camera()
+
+
+class Fitted(Protocol):
+    """Maps by name, and the summary that goes with them."""
+
+    @property
+    def summary(self) -> dict[str, Any]: ...
+
+    def __getitem__(self, name: str, /) -> np.ndarray: ...
+
+
+def map_name(quantity: str, role: str) -> str:
+    """The name of a stack's own map of ``exposure`` or ``dispersion``.
+
+    >>> map_name("exposure", "stack"), map_name("exposure", "level_1")
+    ('exposure', 'level_1_exposure')
+    """
+    return quantity if role == "stack" else f"{role}_{quantity}"
+
+
+def bend_shape(maps: Fitted) -> np.ndarray:
+    """The share of a pixel's bend that each of the first peaks has."""
+    return np.asarray((maps.summary.get("model") or {}).get("bend_shape") or PAPER.bend_shape, float)
+
+
+def fitted_model(maps: Fitted, role: str = "stack", where: Index = ...) -> tuple[Parameters, Camera]:
+    """The model of the pixels ``where`` in the stack ``role``: "stack", "level_1", ... or "dark".
+
+    Every field has the shape of ``map[where]``, but for ``bend_shape``, which the sensor's pixels share.
+    A term that the results lack, or that a pixel has no estimate of, takes the paper's value.
+    """
+    names = (map_name("exposure", role), "gain", "bias", "sigma")
+    parameters = Parameters(*(np.asarray(maps[name][where]) for name in names))
+
+    def term(field: str) -> np.ndarray:
+        neutral = getattr(PAPER, field)
+        try:
+            values = np.asarray(maps[map_name(field, role) if field == "dispersion" else field][where])
+        except KeyError:
+            return np.full_like(parameters.gain, neutral)
+        return np.where(np.isnan(values), neutral, values)
+
+    terms = {field: term(field) for field in Camera._fields if field != "bend_shape"}
+    return parameters, Camera(bend_shape=bend_shape(maps), **terms)
