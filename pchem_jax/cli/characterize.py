@@ -42,10 +42,13 @@ def _configured(source: str) -> dict[str, Any]:
 
 def run_and_show(stack: Any, output: str | Path, *, report: bool, **settings: Any) -> "SensorMaps":
     """Map a sensor into a folder, with progress, a summary and the report."""
+    from pchem_jax.files.authorship import refuse_foreign
     from pchem_jax.files.store import REPORT
 
     enable_cache()
     page = Path(output).expanduser() / REPORT
+    if report:
+        refuse_foreign(page)
     try:
         with console.progress() as progress:
             maps: SensorMaps = pj.characterize(stack, output=output, progress=progress, **settings)

@@ -56,8 +56,6 @@ def count(
 
     output = output.expanduser()
     rates_path = output.with_name(f"{output.stem}_error_rate.tif")
-    for path in (output, rates_path):
-        check_free(path, overwrite=overwrite)
     maps, prior = pj.load(folder), _prior(exposure)
     if not np.isfinite(maps.gain).any():
         raise InputError(
@@ -68,6 +66,8 @@ def count(
         closing(open_frames(maps, one_stack(stack), ReadOptions(**selection))) as frames,
         console.progress() as progress,
     ):
+        for path in (output, rates_path):
+            check_free(path, overwrite=overwrite, inputs=[frames, stack, exposure], results=folder)
         for note in frames.notes:
             console.tell(note)
         small = (

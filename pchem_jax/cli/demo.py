@@ -10,6 +10,28 @@ from pchem_jax.cli.characterize import run_and_show
 from pchem_jax.cli.options import Device, Overwrite, given
 
 _MARK = ".demo"
+_SIMULATED = ("stack.tif", "dark.tif", "truth.npz")
+
+
+def _make_way(folder: Path, *, overwrite: bool) -> bool:
+    """Whether to overwrite. An earlier demo may be replaced, but nothing that was written over it since."""
+    from pchem_jax.files import store
+    from pchem_jax.files.authorship import refuse_foreign
+    from pchem_jax.units import map_units, quantity_units
+
+    mark = folder / _MARK
+    untouched = mark.exists() and all(
+        path.stat().st_mtime <= mark.stat().st_mtime for path in folder.iterdir() if path.name[0] != "."
+    )
+    names = map_units(quantity_units(levels=0, dark=True, timed=False))
+    with store.claim(folder):
+        store.make_way(folder, names, overwrite=overwrite or untouched)
+        if untouched and (store.saved_summary(folder) or {}).get("format_version") == 1:
+            for name in _SIMULATED:  # the demo that wrote version 1 did not sign its stacks
+                (folder / name).unlink(missing_ok=True)
+        for name in (*_SIMULATED, store.REPORT):
+            refuse_foreign(folder / name)
+    return overwrite or untouched
 
 
 def demo(
@@ -23,7 +45,6 @@ def demo(
     """Simulate a small qCMOS with some bad pixels, map it, and compare with the truth."""
     import numpy as np
 
-    from pchem_jax.files.store import refuse_to_replace
     from pchem_jax.pipeline.devices import find_devices
     from pchem_jax.simulation.saving import save_simulation
     from pchem_jax.simulation.scoring import score, score_lines
@@ -36,15 +57,8 @@ def demo(
     light = {"shape": (96, 128), "exposure": 1.5 + 3 * np.exp(-1.5 * (x**2 + y**2)), "column_spread": 0.8}
     sensor = Sensor(settings_from("quest", light | {"dark_frames": 500} | dict.fromkeys(DEFECTS, 0.001)))
 
-    # An earlier demo may be replaced, but nothing that was written over it since.
     output = output.expanduser()
-    mark = output / _MARK
-    untouched = mark.exists() and all(
-        path.stat().st_mtime <= mark.stat().st_mtime for path in output.iterdir()
-    )
-    overwrite = overwrite or untouched
-    if not overwrite:
-        refuse_to_replace(output, ())
+    overwrite = _make_way(output, overwrite=overwrite)
     with console.progress() as progress:
         written = save_simulation(sensor, output, progress, overwrite=overwrite)
     try:
@@ -52,5 +66,5 @@ def demo(
             written.stack, output, report=True, dark=written.dark, overwrite=overwrite, **given(device=device)
         )
     finally:
-        mark.touch()
+        (output / _MARK).touch()
     print(*score_lines(score(maps, sensor.truth), maps.summary["units"]), sep="\n")

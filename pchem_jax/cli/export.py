@@ -23,8 +23,10 @@ def export(
 ) -> None:
     """Write a camera calibration for Picasso or GDSC SMLM, or all the maps as FITS or HDF5."""
     from pchem_jax.files.exports import export_maps
+    from pchem_jax.files.writing import check_free
 
     maps, path = pj.load(folder), output.expanduser()
+    check_free(path, overwrite=overwrite, results=folder)
     summary = maps.summary
     arrays = {name: maps[name] for name in summary["units"]}
     note = export_maps(arrays, summary, kind.lower(), path, dark_signal=dark_signal, overwrite=overwrite)

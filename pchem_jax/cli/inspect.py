@@ -27,7 +27,10 @@ def _place(text: str) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
-def _fitted_pixel(sources: dict[str, Any], place: tuple[int, int], selection: dict[str, Any]) -> "Pixel":
+def _fitted_pixel(
+    sources: dict[str, Any], place: tuple[int, int], selection: dict[str, Any], picture: Path
+) -> "Pixel":
+    from pchem_jax.files.inputs import refuse_inputs
     from pchem_jax.files.readers import ReadOptions
     from pchem_jax.pipeline.request import open_stacks
     from pchem_jax.plots.samples import usable
@@ -37,6 +40,7 @@ def _fitted_pixel(sources: dict[str, Any], place: tuple[int, int], selection: di
 
     with ExitStack() as cleanup:
         stacks = open_stacks(list(sources.values()), ReadOptions(**selection), cleanup)
+        refuse_inputs([picture], stacks)
         main = stacks[0]
         index = within(place, main.origin, main.shape[1:], "--roi" if "roi" in selection else main.name)
         samples = {
@@ -70,16 +74,19 @@ def inspect(
 ) -> None:
     """Show one pixel: its values and flags, and a picture of its histogram, spectrum, electrons and fit."""
     from pchem_jax.files.store import holds_results
+    from pchem_jax.files.writing import check_free
     from pchem_jax.report.inspector.picture import check_picture, write_picture
     from pchem_jax.report.inspector.recorded import recorded_pixel
 
     place = _place(pixel)
     path = (output or Path("pixel_{}_{}.png".format(*place))).expanduser()
+    results = stack[0] if len(stack) == 1 and holds_results(stack[0]) else None
+    check_free(path, overwrite=True, inputs=[] if results else [stack, dark], results=results)
     check_picture(path, overwrite=overwrite)
     enable_cache()
-    if len(stack) > 1 or not holds_results(stack[0]):
+    if results is None:
         found = _fitted_pixel(
-            {"stack": one_stack(stack)} | ({"dark": dark} if dark else {}), place, selection
+            {"stack": one_stack(stack)} | ({"dark": dark} if dark else {}), place, selection, path
         )
     elif dark or selection:
         raise InputError(

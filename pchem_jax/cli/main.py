@@ -10,6 +10,7 @@ import typer
 
 from pchem_jax._version import __version__
 from pchem_jax.cli import console
+from pchem_jax.cli.arguments import checked
 from pchem_jax.errors import InputError
 
 COMMANDS = (
@@ -46,7 +47,7 @@ def _top(
 
 
 for _name in COMMANDS:
-    app.command(_name)(getattr(importlib.import_module(f"pchem_jax.cli.{_name}"), _name))
+    app.command(_name)(checked(getattr(importlib.import_module(f"pchem_jax.cli.{_name}"), _name)))
 
 
 def _explain(error: Exception) -> str:
@@ -69,7 +70,8 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     console.show_log()
     try:
-        app(prog_name="pchem-jax")
+        # On Windows, Typer would turn --dark "dark_*.tif" into one dark file and many lit ones.
+        app(prog_name="pchem-jax", windows_expand_args=False)
     except (InputError, OSError, MemoryError) as error:
         console.tell(f"Error: {_explain(error)}")
         sys.exit(1)

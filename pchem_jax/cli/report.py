@@ -24,6 +24,6 @@ def report(
     from pchem_jax.report.page import is_report, write_report
 
     maps, path = pj.load(folder), (output or folder / REPORT).expanduser()
-    check_free(path, overwrite=overwrite or output is None or is_report(path))
+    check_free(path, overwrite=overwrite or is_report(path), results=folder)
     enable_cache()
     print(f"Report: {write_report(maps, path)}")

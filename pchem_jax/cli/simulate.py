@@ -1,5 +1,6 @@
 """``pchem-jax simulate``."""
 
+import glob
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,6 +10,8 @@ import typer
 from pchem_jax.cli import console
 from pchem_jax.cli.options import Overwrite, Shape, given, parse_shape
 from pchem_jax.errors import InputError
+
+_WRITTEN = (".tif", ".tiff", ".npy", ".npz")
 
 
 def _assignment(text: str) -> dict[str, Any]:
@@ -44,6 +47,7 @@ def simulate(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a simulated sensor's frames, and each pixel's true values."""
+    from pchem_jax.files.inputs import refuse_inputs
     from pchem_jax.simulation.saving import save_simulation
     from pchem_jax.simulation.sensor import Sensor
     from pchem_jax.simulation.settings import settings_from
@@ -54,8 +58,13 @@ def simulate(
     )
     overrides |= given(exposure=exposure, gain=gain, read_noise=read_noise)
     sensor = Sensor(settings_from(config, overrides))
+    output = output.expanduser()
+    beside = output.parent.glob(f"{glob.escape(output.stem)}_*")
+    refuse_inputs(
+        [output, *(path for path in (*output.glob("*"), *beside) if path.suffix in _WRITTEN)], [config]
+    )
     with console.progress() as progress:
-        written = save_simulation(sensor, output.expanduser(), progress, overwrite=overwrite)
+        written = save_simulation(sensor, output, progress, overwrite=overwrite)
     for role, path in written._asdict().items():
         if path:
             print(f"{role}: {path}")

@@ -8,7 +8,7 @@ import json
 import math
 import shutil
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,8 @@ from jaxtyping import Shaped
 
 from pchem_jax.errors import InputError, OutputExistsError
 from pchem_jax.files import store
+from pchem_jax.files.map_files import map_file, tiff_options
+from pchem_jax.files.writing import check_room
 
 Columns = Mapping[str, Shaped[np.ndarray, " pixels"]]
 
@@ -85,12 +87,9 @@ class DiskSheets(Sheets):
 
     def prepare(self, types: dict[str, np.dtype]) -> None:
         resumed = self.has_work()
-        needed = math.prod(self.shape) * sum(dtype.itemsize for dtype in types.values())
-        if not resumed and needed > (free := shutil.disk_usage(self.staging).free):
-            raise InputError(
-                f"The maps need {needed / 1e6:,.0f} MB, and the disk of {self.staging.parent} has "
-                f"{free / 1e6:,.0f} MB free. Make room, or use another folder."
-            )
+        if not resumed:
+            size = math.prod(self.shape) * sum(dtype.itemsize for dtype in types.values())
+            check_room(self.staging.parent, size, "The set of maps")
         for name, dtype in types.items():
             self._places[name] = (self._open_map(name, dtype), dtype)
         if resumed:
@@ -98,12 +97,12 @@ class DiskSheets(Sheets):
 
     def _open_map(self, name: str, dtype: np.dtype) -> int:
         """The offset of a map's pixels in its file, which is made anew unless it is whole."""
-        path = store.map_file(self.staging, name)
+        path = map_file(self.staging, name)
         with suppress(Exception), tifffile.TiffFile(path) as tiff:
             page = tiff.pages.first
             if page.dtype == dtype and path.stat().st_size >= page.dataoffsets[0] + page.nbytes:
                 return page.dataoffsets[0]
-        options = store.tiff_options(name, self.units[name])
+        options = tiff_options(name, self.units[name])
         placed: Any = tifffile.imwrite(path, shape=self.shape, dtype=dtype, returnoffset=True, **options)
         return int(placed[0])
 
@@ -127,7 +126,7 @@ class DiskSheets(Sheets):
 
     def write(self, columns: Columns, record: dict[str, Any]) -> None:
         for name, (offset, dtype) in self._places.items():
-            with store.map_file(self.staging, name).open("rb+") as file:
+            with map_file(self.staging, name).open("rb+") as file:
                 file.seek(offset + record["start"] * dtype.itemsize)
                 file.write(columns[name].data)
         # The line break comes first, to part this record from one that was cut short.
@@ -137,12 +136,12 @@ class DiskSheets(Sheets):
 
     def read(self, name: str, start: int, stop: int) -> Shaped[np.ndarray, " pixels"]:
         offset, dtype = self._places[name]
-        path = store.map_file(self.staging, name)
+        path = map_file(self.staging, name)
         return np.fromfile(path, dtype, stop - start, offset=offset + start * dtype.itemsize)
 
     def finish(self, summary: dict[str, Any]) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         store.publish(self.staging, summary | {"run": _digest(self.plan)})
-        return store.load(self.staging.parent)
+        return store.load(self.staging.parent, verify=False)
 
 
 @contextmanager
@@ -153,12 +152,14 @@ def disk_sheets(
     plan: dict[str, Any],
     *,
     overwrite: bool,
+    inputs: Sequence[Any],
 ) -> Iterator[DiskSheets]:
-    """Claim a folder for a run. Its unfinished work is carried on only if ``plan`` is the same."""
+    """Claim a folder for a run. Its unfinished work is carried on only if ``plan`` is the same.
+
+    ``inputs`` are the run's stacks, open and as they were given; none of their files is replaced.
+    """
     with store.claim(folder) as path:
-        store.complete_move(path)
-        if not overwrite:
-            store.refuse_to_replace(path, units, _digest(plan))
+        store.make_way(path, units, overwrite=overwrite, run=_digest(plan), inputs=inputs)
         sheets = DiskSheets(shape, units, path / store.UNFINISHED, plan)
         if changed := sheets.changes():
             if sheets.has_work() and not overwrite:

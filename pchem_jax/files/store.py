@@ -8,7 +8,8 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -18,19 +19,19 @@ import numpy as np
 import tifffile
 
 from pchem_jax.errors import AlreadyDoneError, InputError, MissingFileError, OutputExistsError
+from pchem_jax.files.authorship import is_ours, refuse_foreign
+from pchem_jax.files.inputs import refuse_inputs
+from pchem_jax.files.map_files import checksum, map_file, read_map, tiff_options
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SUMMARY, REPORT = "summary.json", "report.html"
 UNFINISHED, _SAVING, _LOCK = ".unfinished", ".saving", ".lock"
 
 _MAPPED_ABOVE = 2**28  # bytes of maps; more stay on disk until they are used
+_READERS = 4  # threads that check maps
 _KEYS = ("shape", "units", "settings", "inputs", "statistics", "checks", "examples", "warnings")
 
 PathLike = str | os.PathLike[str]
-
-
-def map_file(folder: Path, name: str) -> Path:
-    return folder / f"{name}.tif"
 
 
 def holds_results(folder: PathLike) -> bool:
@@ -38,8 +39,19 @@ def holds_results(folder: PathLike) -> bool:
     return any((Path(folder).expanduser() / name).exists() for name in (SUMMARY, UNFINISHED))
 
 
-def tiff_options(name: str, unit: str) -> dict[str, Any]:
-    return {"photometric": "minisblack", "metadata": {"axes": "YX", "quantity": name, "unit": unit}}
+def saved_summary(folder: Path) -> dict[str, Any] | None:
+    """The summary of the results that a folder holds, if it has one that can be read."""
+    with suppress(InputError, OSError):
+        return _read_summary((_cut_short(folder) or folder) / SUMMARY)
+    return None
+
+
+def result_files(folder: Path) -> list[Path]:
+    """The files that make up a folder's results, finished or not. The report can be made again from them."""
+    staged = [path for name in (_SAVING, UNFINISHED) for path in (folder / name).glob("*")]
+    if (summary := saved_summary(folder)) is None:
+        return staged
+    return [folder / SUMMARY, *(map_file(folder, name) for name in summary["units"]), *staged]
 
 
 @contextmanager
@@ -67,16 +79,37 @@ def claim(folder: PathLike) -> Iterator[Path]:
             shutil.rmtree(path, ignore_errors=True)
 
 
-def refuse_to_replace(folder: Path, names: Iterable[str], run: str = "") -> None:
-    """Raise if saving the maps ``names`` would destroy anything; ``run`` tells one run from another."""
+def _refuse_foreign(folder: Path, names: Iterable[str]) -> None:
+    for path in (folder / SUMMARY, *(map_file(folder, name) for name in names)):
+        refuse_foreign(path)
+
+
+def make_way(
+    folder: Path,
+    names: Iterable[str],
+    *,
+    overwrite: bool,
+    run: str = "",
+    inputs: Sequence[Any] = (),
+    summary: Mapping[str, Any] | None = None,
+) -> None:
+    """Raise unless the maps ``names`` can be saved in a claimed folder without destroying anything.
+
+    ``run`` tells one run from another. ``inputs``, and those that ``summary`` records, are never replaced.
+    """
+    names = list(names)
+    targets = [map_file(folder, name) for name in names]
+    refuse_inputs(dict.fromkeys([folder / SUMMARY, *targets, *result_files(folder)]), inputs, summary)
+    _refuse_foreign(folder, names)
+    complete_move(folder)
+    if overwrite:
+        return
     mend = "Use another folder, or --overwrite (overwrite=True in Python)."
-    if (folder / SUMMARY).exists() or _cut_short(folder):
-        kind = OutputExistsError
-        with suppress(InputError, OSError):
-            kind = AlreadyDoneError if _read_summary(folder / SUMMARY).get("run") == run else kind
+    if (folder / SUMMARY).exists():
+        kind = AlreadyDoneError if (saved_summary(folder) or {}).get("run") == run else OutputExistsError
         raise kind(f"{folder} already holds finished results. {mend}")
-    for path in (folder / REPORT, *(map_file(folder, name) for name in names)):
-        if path.exists():
+    for path in (folder / REPORT, *targets):
+        if is_ours(path):
             raise OutputExistsError(f"{path} already exists. {mend}")
 
 
@@ -102,21 +135,32 @@ def complete_move(folder: Path) -> None:
     """Put whole, staged results in place of those that the folder held."""
     if (staging := _cut_short(folder)) is None:
         return
-    if (folder / SUMMARY).exists():
-        with suppress(InputError):
-            for name in _read_summary(folder / SUMMARY)["units"]:
-                map_file(folder, name).unlink(missing_ok=True)
-        (folder / REPORT).unlink(missing_ok=True)
-        (folder / SUMMARY).unlink()
-    for path in (*staging.glob("*.tif"), staging / SUMMARY):
-        path.replace(folder / path.name)
+    staged = list(staging.glob("*.tif"))
+    _refuse_foreign(folder, (path.stem for path in staged))
+    try:
+        earlier = [folder / REPORT]
+        with suppress(InputError, FileNotFoundError):
+            earlier += [map_file(folder, name) for name in _read_summary(folder / SUMMARY)["units"]]
+        for path in filter(is_ours, earlier):
+            path.unlink()
+        (folder / SUMMARY).unlink(missing_ok=True)
+        for path in (*staged, staging / SUMMARY):
+            path.replace(folder / path.name)
+    except PermissionError as error:
+        raise InputError(
+            f"Cannot replace {error.filename2 or error.filename}: close any program that has it open, and "
+            f"repeat the command. The new results are whole in {staging}, and loading {folder} gives them."
+        ) from None
     shutil.rmtree(staging, ignore_errors=True)
 
 
 def publish(staging: Path, summary: dict[str, Any]) -> None:
-    for name in summary["units"]:
-        flush(map_file(staging, name))
-    write_json(staging / SUMMARY, summary | {"format_version": FORMAT_VERSION})
+    paths = {name: map_file(staging, name) for name in summary["units"]}
+    for path in paths.values():
+        flush(path)
+    with ThreadPoolExecutor(_READERS) as pool:
+        checksums = dict(zip(paths, pool.map(checksum, paths.values()), strict=True))
+    write_json(staging / SUMMARY, summary | {"format_version": FORMAT_VERSION, "checksums": checksums})
     complete_move(staging.parent)
 
 
@@ -124,9 +168,7 @@ def save(
     folder: PathLike, arrays: Mapping[str, np.ndarray], summary: dict[str, Any], *, overwrite: bool
 ) -> None:
     with claim(folder) as path:
-        complete_move(path)
-        if not overwrite:
-            refuse_to_replace(path, arrays)
+        make_way(path, summary["units"], overwrite=overwrite, summary=summary)
         staging = path / _SAVING
         shutil.rmtree(staging, ignore_errors=True)
         try:
@@ -147,6 +189,7 @@ def _read_summary(path: Path) -> dict[str, Any]:
         whole = newer or (
             all(key in summary for key in _KEYS)
             and all(re.fullmatch(r"\w+", name) for name in summary["units"])
+            and (version == 1 or all(summary["checksums"][name] for name in summary["units"]))
         )
     except (ValueError, KeyError, TypeError):
         newer = whole = False
@@ -162,23 +205,8 @@ def _read_summary(path: Path) -> dict[str, Any]:
     return summary
 
 
-def _read_map(path: Path, shape: tuple[int, ...], *, mapped: bool) -> np.ndarray:
-    mend = "Restore it, or run the fit again."
-    if not path.exists():
-        raise MissingFileError(f"{path} is missing from the results. {mend}")
-    try:
-        with tifffile.TiffFile(path) as tiff:
-            page = tiff.pages.first
-            if page.shape != shape:
-                raise ValueError(f"its shape is {page.shape}, not {shape}")
-            if mapped and page.is_memmappable:
-                return np.memmap(path, np.dtype(page.dtype), "c", page.dataoffsets[0], shape)
-            return page.asarray()
-    except Exception as error:  # tifffile raises many kinds on a damaged file
-        raise InputError(f"{path} is damaged ({error}). {mend}") from None
-
-
-def load(folder: PathLike) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+def load(folder: PathLike, *, verify: bool = True) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """The maps and the summary, less its checksums. Version 1 has none: only its maps' names are checked."""
     path = Path(folder).expanduser()
     if not path.exists():
         raise MissingFileError(f"There is no folder {path}. Give the folder that characterize wrote.")
@@ -190,7 +218,11 @@ def load(folder: PathLike) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     summary = _read_summary(staging / SUMMARY)
     shape = tuple(summary["shape"])
     mapped = 4 * np.prod(shape) * len(summary["units"]) > _MAPPED_ABOVE
-    places = {name: staging if map_file(staging, name).exists() else path for name in summary["units"]}
-    return {
-        name: _read_map(map_file(place, name), shape, mapped=mapped) for name, place in places.items()
-    }, summary
+    checksums = summary.pop("checksums", {})
+
+    def read(name: str) -> np.ndarray:
+        file = map_file(staging if map_file(staging, name).exists() else path, name)
+        return read_map(file, shape, checksums.get(name) if verify else None, mapped=mapped)
+
+    with ThreadPoolExecutor(_READERS) as pool:
+        return dict(zip(summary["units"], pool.map(read, summary["units"]), strict=True)), summary

@@ -1,9 +1,9 @@
-"""Writing a stack a block of frames at a time."""
+"""Writing single files: the guard on their names, and stacks a block of frames at a time."""
 
 import math
 import os
 import shutil
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,20 +13,71 @@ import tifffile
 from jaxtyping import Shaped
 
 from pchem_jax.errors import InputError, OutputExistsError
+from pchem_jax.files import authorship, store
+from pchem_jax.files.inputs import real, refuse_inputs, same_file
 
 STACK_SUFFIXES = (".tif", ".tiff", ".npy")
 
 
-def check_free(path: Path, *, overwrite: bool) -> None:
-    if path.is_dir():
+def _refuse_results(path: Path, folder: Path) -> None:
+    if any(same_file(real(path), each) for each in store.result_files(folder)):
+        raise OutputExistsError(
+            f"{path} is part of the results in {folder}, and is never replaced alone. Give another name."
+        )
+
+
+def _folders_of(path: Path) -> set[Path]:
+    """The results folders that hold a file, or the link to it."""
+    folders = {real(path.parent), real(path).parent}
+    return {
+        folder for folder in folders if store.saved_summary(folder) or (folder / store.UNFINISHED).exists()
+    }
+
+
+def check_free(
+    path: Path, *, overwrite: bool, inputs: Sequence[Any] = (), results: store.PathLike | None = None
+) -> None:
+    """The guard: call it for every file that a command will write, before any work.
+
+    Whatever ``overwrite`` says, it refuses a file that is, under any name, part of ``inputs`` (open stacks,
+    files, folders or globs), of the results in the folder ``results``, or of the inputs that those record. In
+    any results folder it refuses the results themselves, and every file that pchem-jax did not write.
+    """
+    if not (target := real(path)).exists():
+        return
+    if target.is_dir():
         raise OutputExistsError(f"{path} is a folder. Give a file's name.")
-    if path.exists() and not overwrite:
+    refuse_inputs([path], inputs, None if results is None else store.saved_summary(real(results)))
+    if results is not None:
+        _refuse_results(path, real(results))
+    for folder in _folders_of(path):
+        _refuse_results(path, folder)
+        authorship.refuse_foreign(target)
+    if not overwrite:
         raise OutputExistsError(f"{path} already exists. Give another name, or --overwrite.")
+
+
+def check_json(path: Path) -> None:
+    """The guard for figures saved as JSON, which replace earlier JSON and nothing else."""
+    check_free(path, overwrite=True)
+    if (target := real(path)).is_file() and target.stat().st_size:
+        with target.open("rb") as file:
+            if file.read(1) != b"{":
+                raise OutputExistsError(f"{path} already exists, and does not hold JSON. Give another name.")
+
+
+def check_room(folder: Path, size: int, subject: str) -> None:
+    if size > (free := shutil.disk_usage(folder).free):
+        raise InputError(
+            f"{subject} needs {size / 1e6:,.0f} MB, and the disk of {folder} has {free / 1e6:,.0f} MB free. "
+            "Make room, or write somewhere else."
+        )
 
 
 @contextmanager
 def whole_or_absent(path: Path) -> Iterator[Path]:
     """A temporary path beside ``path``, which takes its place once it is written."""
+    check_free(path, overwrite=True)
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{os.getpid()}-{path.name}")
     try:
@@ -34,6 +85,8 @@ def whole_or_absent(path: Path) -> Iterator[Path]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+    if _folders_of(path):
+        authorship.note_written(path)
 
 
 def with_progress(
@@ -60,14 +113,12 @@ def write_stack(
         )
     size = math.prod(shape) * dtype.itemsize
     with whole_or_absent(path) as partial:
-        if size > (free := shutil.disk_usage(path.parent).free):
-            raise InputError(
-                f"{path} needs {size / 1e9:.1f} GB, and its disk has {free / 1e9:.1f} GB free. Make room."
-            )
+        check_room(path.parent, size, path.name)
         frames = (np.ascontiguousarray(frame, dtype) for block in blocks for frame in block)
         if path.suffix.lower() != ".npy":
             options: dict[str, Any] = {
                 "photometric": "minisblack",
+                "software": authorship.SOFTWARE,
                 "metadata": {"axes": "TYX"},
                 "bigtiff": size + 400 * shape[0] > 2**31,
             }

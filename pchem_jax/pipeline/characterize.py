@@ -45,7 +45,7 @@ def characterize(
         memory: what the process may hold, in bytes or as ``"2GB"``.
         scheduler: a Dask scheduler's address, or a client.
         output: a folder for the results. The maps then gather on disk, and an interrupted run resumes.
-        overwrite: replace what ``output`` holds.
+        overwrite: replace the results that ``output`` holds. No input or other file is ever replaced.
         progress: called as ``progress(stage, done, total)``.
         selection: ``roi``, ``frames``, ``dataset``, ``channel``, ``position``, ``frame_axis``, ``raw_shape``,
             ``raw_dtype``, ``raw_header`` and ``raw_stride``, for every stack alike.
@@ -67,7 +67,14 @@ def characterize(
         sheets = Sheets(request.shape, map_units(roles.units))
         if output is not None:
             sheets = outer.enter_context(
-                disk_sheets(output, sheets.shape, sheets.units, request.identity(), overwrite=overwrite)
+                disk_sheets(
+                    output,
+                    sheets.shape,
+                    sheets.units,
+                    request.identity(),
+                    overwrite=overwrite,
+                    inputs=[*sources, *request.stacks],
+                )
             )
         run = Run(request, sheets, device, budget, client, progress or (lambda *_: None))
         return SensorMaps(*sheets.finish(run.fill()))

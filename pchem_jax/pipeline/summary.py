@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from pchem_jax._version import __version__
+from pchem_jax.files.inputs import file_marks
 from pchem_jax.files.sheets import Sheets
 from pchem_jax.files.store import FORMAT_VERSION
 from pchem_jax.parameters import Parameters
@@ -23,14 +24,15 @@ _LISTED_FRAMES = 100
 
 def _inputs(request: Request, survey: Survey) -> list[dict[str, Any]]:
     found = []
-    for role, paths, source, spoiled in zip(
-        request.roles.names, request.paths, survey.sources, survey.spoiled, strict=True
+    for role, paths, opened, source, spoiled in zip(
+        request.roles.names, request.paths, request.stacks, survey.sources, survey.spoiled, strict=True
     ):
         stack = source.stack
         described = {
             "role": role,
             "name": stack.name,
             "paths": paths,
+            "file_marks": file_marks(opened),
             "shape": list(stack.shape),
             "dtype": str(stack.dtype),
         }

@@ -1,0 +1,74 @@
+"""Whether pchem-jax wrote a file. Most of its files say so; a results folder lists those that cannot."""
+
+import json
+import zipfile
+import zlib
+from contextlib import suppress
+from pathlib import Path
+
+import tifffile
+
+from pchem_jax.errors import OutputExistsError
+
+SOFTWARE = "pchem-jax"
+
+_LEDGER = ".written"
+_REPORT_MARK = b'<meta name="generator" content="pchem-jax">'
+_TRUTH = {"gain.npy", "bias.npy", "sigma.npy", "stuck.npy"}
+_END = 2**16  # bytes at each end of a file that stand for it
+
+
+def quantity(page: tifffile.TiffPage) -> str | None:
+    """The name of the map that a TIFF page was saved as."""
+    with suppress(ValueError, KeyError, TypeError):
+        described = json.loads(page.description)
+        return str(described["quantity"]) if "unit" in described else None
+    return None
+
+
+def _says_so(path: Path) -> bool:
+    with suppress(Exception):  # a file that cannot be read as one of ours is not one
+        with path.open("rb") as file:
+            head = file.read(_END)
+        if head.startswith((b"II", b"MM")):
+            with tifffile.TiffFile(path) as tiff:
+                return tiff.pages.first.software == SOFTWARE or quantity(tiff.pages.first) is not None
+        if head.startswith(b"PK"):
+            with zipfile.ZipFile(path) as archive:
+                return set(archive.namelist()) >= _TRUTH
+        if head.startswith(b"{"):
+            text = path.read_bytes()
+            return b'"format_version"' in text and b'"pchem_jax"' in text
+        return _REPORT_MARK in head[:512]
+    return False
+
+
+def _entry(path: Path) -> str:
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        head = file.read(_END)
+        file.seek(max(size - _END, 0))
+        return f"{size} {zlib.crc32(head + file.read()):08x} {path.name!a}"
+
+
+def note_written(path: Path) -> None:
+    if not is_ours(path):
+        with suppress(OSError), (path.parent / _LEDGER).open("a", encoding="ascii") as ledger:
+            ledger.write(_entry(path) + "\n")
+
+
+def is_ours(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with suppress(OSError, ValueError):
+        return _says_so(path) or _entry(path) in (path.parent / _LEDGER).read_text("ascii").splitlines()
+    return False
+
+
+def refuse_foreign(path: Path) -> None:
+    """Raise if something that pchem-jax did not write lies at this place in a results folder."""
+    if path.exists() and not is_ours(path):
+        raise OutputExistsError(
+            f"{path} already exists, and pchem-jax did not write it. In a results folder only its own files "
+            "are replaced, even with --overwrite. Move the file away, or write somewhere else."
+        )

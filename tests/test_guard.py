@@ -1,0 +1,184 @@
+"""No command replaces its input, its results' inputs, or a file that is not ours."""
+
+import json
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from support import command
+
+import pchem_jax as pj
+from pchem_jax.files import map_files, store
+from pchem_jax.files.inputs import file_marks
+from pchem_jax.files.readers import open_stack
+from pchem_jax.files.writing import check_free, write_stack
+
+VERSION_1 = Path(__file__).parent / "formats" / "version_1"
+FRAMES = np.random.default_rng(0).integers(195, 260, (40, 3, 4)).astype(np.uint16)
+
+
+def write(name, frames=FRAMES):
+    Path(name).parent.mkdir(exist_ok=True)
+    tifffile.imwrite(name, frames, photometric="minisblack")
+
+
+def record(**entry):
+    """Make the results in maps/ say where their main stack came from."""
+    summary = json.loads(Path("maps/summary.json").read_text())
+    summary["inputs"][0] |= entry
+    Path("maps/summary.json").write_text(json.dumps(summary))
+
+
+def contents():
+    return {path: path.read_bytes() for path in Path().rglob("[!.]*") if path.is_file()}
+
+
+def refused(line, cause):
+    before = contents()
+    ran = command(*line.split())
+    assert (ran.code, contents()) == (1, before)
+    assert cause in ran.err
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(VERSION_1, "maps")
+    for name in ("lit.tif", "raw.tif", "bias.tif", "e_error_rate.tif", "set/f_1.tif", "set/f_2.tif"):
+        write(name)
+    record(paths=[str(tmp_path / "lit.tif")])
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("characterize lit.tif --dark bias.tif -o .", "input of this command"),
+        ("characterize bi*.tif -o set/..", "input of this command"),
+        ("characterize lit.tif -o .", "did not write"),
+        ("count maps raw.tif -o raw.tif", "input of this command"),
+        ("count maps raw.tif -o new/../raw.tif", "input of this command"),
+        ("count maps e_error_rate.tif -o e.tif", "input of this command"),
+        ("count maps set -o set/f_2.tif", "input of this command"),
+        ("count maps set/f_*.tif -o set/f_1.tif", "input of this command"),
+        ("count maps raw.tif -o lit.tif", "fitted from"),
+        ("count maps raw.tif -o maps/status.tif", "part of the results"),
+        ("export maps --format gdsc -o lit.tif", "fitted from"),
+        ("export maps --format gdsc -o maps/gain.tif", "part of the results"),
+        ("report maps -o maps/summary.json", "part of the results"),
+        ("report maps -o lit.tif", "fitted from"),
+        ("simulate --shape 3x4 -o maps/gain.tif", "part of the results"),
+    ],
+)
+def test_overwrite_destroys_no_data(line, cause):
+    refused(f"{line} --overwrite", cause)
+
+
+@pytest.mark.parametrize("link", [os.link, os.symlink])
+@pytest.mark.parametrize(
+    ("target", "line", "cause"),
+    [
+        ("raw.tif", "count maps raw.tif -o other.tif", "input of this command"),
+        ("raw.tif", "count maps other.tif -o raw.tif", "input of this command"),
+        ("lit.tif", "export maps --format gdsc -o other.tif", "fitted from"),
+        ("maps/gain.tif", "export maps --format gdsc -o other.tif", "part of the results"),
+        ("raw.tif", "inspect raw.tif --pixel 0,0 -o other.png", "input of this command"),
+        ("run.toml", "simulate --config run.toml -o other.tif", "input of this command"),
+    ],
+)
+def test_a_link_is_the_same_file(link, target, line, cause):
+    Path("run.toml").write_text("frames = 5")
+    try:
+        link(target, next(word for word in line.split() if word.startswith("other")))
+    except OSError:
+        pytest.skip("this account cannot make links")
+    refused(f"{line} --overwrite", cause)
+
+
+def test_figures_replace_only_json():
+    refused("benchmark --json raw.tif", "does not hold JSON")
+    refused("plan --gain 0.1 --read-noise 0.3 --json maps/summary.json", "part of the results")
+
+
+def test_a_recorded_input_is_known_as_a_member_and_after_a_move():
+    record(paths=[str(Path("set/f_*.tif").absolute())])
+    refused("export maps --format gdsc -o set/f_2.tif --overwrite", "fitted from")
+    record(paths=None, file_marks=file_marks(open_stack("set")))
+    Path("set/f_2.tif").rename("renamed.tif")
+    refused("export maps --format gdsc -o renamed.tif --overwrite", "fitted from")
+    check_free(Path("raw.tif"), overwrite=True, results="maps")
+
+
+def test_python_has_the_same_guard():
+    before = contents()
+    with pytest.raises(FileExistsError, match="input of this command"):
+        pj.characterize("lit.tif", dark=tifffile.memmap("bias.tif", mode="r"), output=".", overwrite=True)
+    with pytest.raises(FileExistsError, match="did not write"):
+        pj.load("maps").save(".", overwrite=True)
+    with pytest.raises(FileExistsError, match="part of the results"):
+        write_stack(Path("maps/gain.tif"), [FRAMES], FRAMES.shape, FRAMES.dtype)
+    assert contents() == before
+
+
+def test_in_a_results_folder_only_our_files_are_replaced():
+    maps = pj.load("maps")
+    Path("maps/report.html").write_text("my page")
+    write("maps/stack.tif")
+    refused("report maps", "did not write")
+    refused("characterize raw.tif -o maps --overwrite", "did not write")
+    refused("export maps --format gdsc -o maps/stack.tif --overwrite", "did not write")
+    refused("demo -o maps --overwrite", "did not write")
+    for _ in range(2):
+        assert command("export", "maps", "--format", "gdsc", "-o", "maps/camera.tif", "--overwrite").code == 0
+    maps.save("maps", overwrite=True)
+    assert Path("maps/report.html").read_text() == "my page"
+    write("maps/dark_current.tif")
+    with pytest.raises(FileExistsError, match="did not write"):
+        maps.save("maps", overwrite=True)
+    np.testing.assert_array_equal(tifffile.imread("maps/dark_current.tif"), FRAMES)
+
+
+@pytest.mark.parametrize("mapped_above", [0, 2**28])
+def test_a_changed_or_swapped_map_is_noticed(monkeypatch, mapped_above):
+    monkeypatch.setattr(store, "_MAPPED_ABOVE", mapped_above)
+    maps = pj.load("maps")
+    maps.save("new")
+    tifffile.imwrite("new/gain.tif", maps.gain, byteorder=">", compression="zlib")
+    np.testing.assert_array_equal(pj.load("new").gain, maps.gain)
+    tifffile.imwrite("new/gain.tif", maps.gain * 1.001, **map_files.tiff_options("gain", "e-/DN"))
+    with pytest.raises(pj.InputError, match=r"gain\.tif was changed"):
+        pj.load("new")
+    shutil.copytree(VERSION_1, "old")
+    shutil.copy("old/sigma.tif", "old/gain.tif")
+    with pytest.raises(pj.InputError, match="holds the map sigma"):
+        pj.load("old")
+
+
+def test_where_mapping_locks_a_file_loaded_results_do_not_hold_theirs(monkeypatch):
+    monkeypatch.setattr(store, "_MAPPED_ABOVE", 0)
+    monkeypatch.setattr(map_files, "_MAPPING_LOCKS", True)
+    maps, gain = pj.load("maps"), tifffile.imread("maps/gain.tif")
+    size = Path("maps/gain.tif").stat().st_size
+    with Path("maps/gain.tif").open("rb+") as file:
+        file.seek(size - gain.nbytes)
+        file.write(bytes(gain.nbytes))
+    assert isinstance(maps["gain"], np.memmap)
+    maps.save("maps", overwrite=True)
+    np.testing.assert_array_equal(pj.load("maps").gain, gain)
+
+
+def test_a_map_that_another_program_holds_loses_nothing(monkeypatch):
+    maps, unlink = pj.load("maps"), Path.unlink
+    maps.gain[:] = 0.5
+
+    def held(path, **options):
+        if path.name == "sigma.tif":
+            raise PermissionError(13, "in use", str(path))
+        unlink(path, **options)
+
+    with monkeypatch.context() as patch, pytest.raises(pj.InputError, match=r"sigma\.tif: close"):
+        patch.setattr(Path, "unlink", held)
+        maps.save("maps", overwrite=True)
+    assert (pj.load("maps").gain == 0.5).all()
