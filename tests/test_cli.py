@@ -167,7 +167,7 @@ def test_the_simulator_has_the_moments_of_its_truth():
     assert simulated.truth.sigma == pytest.approx(6.0069, abs=1e-4)
     assert simulated.stack.mean() == pytest.approx(42 + 6.87 * 6 / 0.26, rel=1e-3)
     assert simulated.stack.var() == pytest.approx(36.083 + 6.87 * (6 / 0.26) ** 2, rel=5e-3)
-    assert set(config.presets()) == {"jot", "quest", "quest-standard", "run"}
+    assert set(config.presets()) == {"jot", "qcmos", "quest", "quest-standard", "run"}
 
 
 def test_the_demo_compares_with_the_truth_and_replaces_only_itself(folder):

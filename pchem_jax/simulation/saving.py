@@ -1,6 +1,6 @@
 """Writing a simulated sensor's stacks and truth to disk, without holding the stacks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,28 +14,32 @@ class Written(NamedTuple):
     stack: Path
     dark: Path | None
     truth: Path
+    levels: tuple[Path, ...]
 
 
 def save_simulation(
-    sensor: Sensor, output: Path, progress: Callable[[str, int, int], None], *, overwrite: bool
+    sensor: Sensor,
+    output: Path,
+    progress: Callable[[str, int, int], None],
+    *,
+    overwrite: bool,
+    inputs: Sequence[str] = (),
 ) -> Written:
     """``output`` is a folder, or the lit stack's own name, with the other files beside it."""
     settings, named = sensor.settings, output.suffix.lower() in STACK_SUFFIXES
     stack = output if named else output / "stack.tif"
     prefix = f"{stack.stem}_" if named else ""
-    dark = stack.with_name(f"{prefix}dark{stack.suffix}") if settings.dark_frames else None
-    written = Written(stack, dark, stack.with_name(f"{prefix}truth.npz"))
-    for target in filter(None, written):
-        check_free(target, overwrite=overwrite)
+    others = [*sensor.levels, *["dark"] * bool(settings.dark_frames)]
+    paths = {"stack": stack} | {role: stack.with_name(f"{prefix}{role}{stack.suffix}") for role in others}
+    truth = stack.with_name(f"{prefix}truth.npz")
+    for target in (*paths.values(), truth):
+        check_free(target, overwrite=overwrite, inputs=inputs)
 
-    for path, frames in ((stack, settings.frames), (dark, settings.dark_frames)):
-        if path:
-            blocks = with_progress(
-                sensor.blocks(dark=path is dark), f"simulating {path.name}", frames, progress
-            )
-            write_stack(path, blocks, (frames, *settings.shape), sensor.dtype)
+    for role, path in paths.items():
+        blocks = with_progress(sensor.blocks(role), f"simulating {path.name}", sensor.frames(role), progress)
+        write_stack(path, blocks, (sensor.frames(role), *settings.shape), sensor.dtype)
     maps: dict[str, Any] = vars(sensor.truth) | sensor.truth.defects
     del maps["defects"]
-    with whole_or_absent(written.truth) as partial:
+    with whole_or_absent(truth) as partial:
         np.savez(partial, **maps)
-    return written
+    return Written(stack, paths.get("dark"), truth, tuple(paths[role] for role in sensor.levels))
