@@ -1,0 +1,1 @@
+"""One pixel, from its histograms to its verdict, in pure JAX. Start reading in `pixel`."""
