@@ -1,0 +1,1 @@
+"""What many pixels say together. Nothing here knows of devices or files."""

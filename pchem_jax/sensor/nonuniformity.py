@@ -1,0 +1,111 @@
+"""The spatial variance of a stack's mean image, in rows, columns and pixels, as EMVA 1288 splits it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+
+class Variance(NamedTuple):
+    """An unbiased estimate, so noise can make it negative."""
+
+    value: float
+    stderr: float
+    noise: float  # the temporal noise that was subtracted
+
+    def less(self, dark: "Variance") -> "Variance":
+        """The dark image's pattern is in both images, so the luck of its draw cancels."""
+        pattern = max(dark.value, 0.0)
+        shared = dark.stderr * pattern / (pattern + dark.noise) if pattern else 0.0
+        error = math.sqrt(max(self.stderr**2 - dark.stderr**2, 0) + 2 * (dark.stderr**2 - shared**2))
+        return Variance(self.value - dark.value, error, self.noise + dark.noise)
+
+    def root(self) -> tuple[float, float]:
+        """The standard deviation, and how far one standard error would raise it."""
+        value = max(self.value, 0.0)
+        return math.sqrt(value), math.sqrt(value + self.stderr) - math.sqrt(value)
+
+
+class Nonuniformity(NamedTuple):
+    """An image's mean and spatial variances. It has no parts if its pixels lie in one row or column."""
+
+    mean: float
+    total: Variance
+    parts: dict[str, Variance]
+
+
+_DOUBT = 0.03  # the share by which the temporal noise that is subtracted may be off
+
+
+def _variance_of_means(sums: Float[np.ndarray, " lines"], counts: Float[np.ndarray, " lines"]) -> float:
+    """Weighted by the lines' pixels, and with the lines' mean taken as estimated."""
+    total = counts.sum()
+    between = (np.square(sums) / np.maximum(counts, 1)).sum() - sums.sum() ** 2 / total
+    return float(between / (total - np.square(counts).sum() / total))
+
+
+class ImageSums:
+    """Gathers an image a band of rows at a time. Values should lie near zero, for precision."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self.rows, self.columns = (np.zeros((2, side)) for side in shape)  # sums, and counts
+        self.squares = self.fourths = self.noise = 0.0
+
+    def add(
+        self,
+        top: int,
+        image: Float[np.ndarray, "rows columns"],
+        noise: Float[np.ndarray, "rows columns"],
+        chosen: Bool[np.ndarray, "rows columns"],
+    ) -> None:
+        """``noise`` is the variance of each value of ``image`` about the pixel's true mean."""
+        chosen = chosen & np.isfinite(image + noise)
+        image = np.where(chosen, image, 0)
+        self.rows[:, top : top + len(image)] = image.sum(1), chosen.sum(1, dtype=np.int32)
+        self.columns += image.sum(0), chosen.sum(0, dtype=np.int32)
+        squares = np.square(image, dtype=float)
+        self.squares += float(squares.sum())
+        self.fourths += float(np.square(squares, out=squares).sum())
+        self.noise += float(np.where(chosen, noise, 0).sum())
+
+    def result(self, row_noise: float = 0.0, frame_noise: float = 0.0) -> Nonuniformity | None:
+        """The arguments are the parts of the noise variance that a whole row or a whole frame shares."""
+        total, pixels = self.rows.sum(1).tolist()
+        if pixels < 2:
+            return None
+        mean, square = total / pixels, self.squares / pixels
+        noise = max(self.noise / pixels - frame_noise, 0.0)
+        row_noise = min(row_noise, noise)
+        seen = (square - mean**2) * pixels / (pixels - 1)
+        scatter = math.sqrt(max(self.fourths / pixels - square**2, 2 * seen**2) / (pixels - 1))
+        error = math.hypot(scatter, _DOUBT * noise)
+        lines = [int(np.count_nonzero(counts)) for _, counts in (self.rows, self.columns)]
+        if min(lines) < 2 or pixels < sum(lines) + 2:
+            return Nonuniformity(mean, Variance(seen - noise, error, noise), {})
+
+        # A row's mean holds the rows' variance, a share of the pixels' own, and a share of the columns' as
+        # far as pixels are missing from it. The same goes for a column, and a pixel holds all three.
+        apart = [1 - np.square(counts).sum() / pixels**2 for _, counts in (self.rows, self.columns)]
+        leaks = [(count - 1) / (pixels * share) for count, share in zip(lines, apart, strict=True)]
+        missing = 1 - pixels / math.prod(lines)
+        mixing = [
+            [1, leaks[0] * missing, leaks[0]],
+            [leaks[1] * missing, 1, leaks[1]],
+            [*(share * pixels / (pixels - 1) for share in apart), 1],
+        ]
+        between = [_variance_of_means(*self.rows), _variance_of_means(*self.columns)]
+        rows, columns, own = np.linalg.solve(mixing, [*between, seen]).tolist()
+        draws = [math.sqrt(2 / (count - 1)) for count in lines]
+        errors = [
+            max(each, leak * own) * draw for each, leak, draw in zip(between, leaks, draws, strict=True)
+        ]
+        structure = math.hypot(max(rows, 0) * draws[0], max(columns, 0) * draws[1])
+        own_error = scatter * own / seen if seen > 0 else 0.0
+        own_error = math.hypot(own_error, _DOUBT * noise, 2 * structure * math.sqrt(missing / pixels))
+        parts = {
+            "rows": Variance(rows - row_noise, errors[0], row_noise + leaks[0] * noise),
+            "columns": Variance(columns, errors[1], leaks[1] * noise),
+            "pixels": Variance(own - noise + row_noise, own_error, noise - row_noise),
+        }
+        return Nonuniformity(mean, Variance(seen - noise, math.hypot(error, structure), noise), parts)

@@ -1,0 +1,173 @@
+"""Statistics of finished maps."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float, Shaped, UInt16
+
+from pchem_jax.status import Status
+
+Read: TypeAlias = Callable[[str, int, int], Shaped[np.ndarray, " pixels"]]
+Values: TypeAlias = Float[np.ndarray, " n"]
+
+SAMPLED_ABOVE = 2**20
+"""Quantiles of a sensor with more pixels come from an even sample of about this many."""
+
+FEWEST_PIXELS = 8
+"""Trusted pixels, below which nothing is said of the sensor as a whole."""
+
+_BAND = 2**22  # pixels
+_ROUGH = 4096  # values, which fix a median to 2% of their spread
+
+
+class MapSample:
+    """An even sample of the pixels, whose stride visits every column.
+
+    ``read(name, start, stop)`` gives a range of a map's pixels, which are numbered row by row.
+    """
+
+    def __init__(self, shape: tuple[int, int], read: Read) -> None:
+        self.shape, self.read, self.pixels = shape, read, math.prod(shape)
+        self.stride = -(-self.pixels // SAMPLED_ABOVE)
+        while math.gcd(self.stride, shape[1]) > 1:
+            self.stride += 1
+
+    def bands(self, name: str) -> Iterator[Shaped[np.ndarray, " band"]]:
+        """Every pixel of a map, a bounded number at a time."""
+        band = _BAND // self.stride * self.stride
+        for start in range(0, self.pixels, band):
+            yield self.read(name, start, min(start + band, self.pixels))
+
+    def __getitem__(self, name: str) -> Shaped[np.ndarray, " sample"]:
+        if self.stride == 1:
+            return self.read(name, 0, self.pixels)
+        return np.concatenate([band[:: self.stride].copy() for band in self.bands(name)])
+
+
+def thinned(values: Shaped[np.ndarray, " n"], most: int = _ROUGH) -> Shaped[np.ndarray, " fewer"]:
+    """At most ``most`` values, by an odd stride so that alternating columns both show."""
+    return values[:: -(-len(values) // most) | 1]
+
+
+def quantiles(values: Values, *shares: float) -> list[float | None]:
+    """Of the finite values. NumPy's vectorised sort is quicker than its selection of several ranks."""
+    if len(values) and values[0] == values[-1] and np.isfinite(values[0]) and (values == values[0]).all():
+        return [float(values[0])] * len(shares)
+    values = np.sort(values)
+    lowest, highest = np.array([-np.inf, np.inf], values.dtype)
+    values = values[values.searchsorted(lowest, "right") : values.searchsorted(highest)]
+    if not len(values):
+        return [None] * len(shares)
+    places = [share * (len(values) - 1) for share in shares]
+    ends = [(float(values[math.floor(place)]), float(values[math.ceil(place)])) for place in places]
+    return [below + (above - below) * (place % 1) for place, (below, above) in zip(places, ends, strict=True)]
+
+
+def median(values: Values) -> float:
+    """Of the finite values, or NaN without one."""
+    (found,) = quantiles(values, 0.5)
+    return math.nan if found is None else found
+
+
+def robust_spread(values: Values) -> float:
+    """The standard deviation that the median absolute deviation implies."""
+    return 1.4826 * median(np.abs(values - median(values)))
+
+
+def selection(chosen: Bool[np.ndarray, " n"]) -> Bool[np.ndarray, " n"] | slice:
+    """An index of the chosen values, which copies nothing if all are."""
+    return slice(None) if chosen.all() else chosen
+
+
+def gain_spread(gain: Values, error: Values, shared_error: float = 0.0) -> dict[str, float] | None:
+    """The sensor's gain, and its relative spread: as observed, due to the estimates' noise, and true.
+
+    The averages are of 1 / gain, whose estimate is unbiased even when it is poor. Each pixel is weighted by
+    the inverse of its variance, with its error taken as a share of the sensor's value, not of its own.
+    ``shared_error`` is the relative error that all pixels have in common, and that ``error`` includes in
+    quadrature. It does not make pixels differ, and does not average away.
+    """
+    known = selection(np.isfinite(gain + error) & (gain > 0) & (error > 0))
+    gain, error = gain[known], error[known]
+    if len(gain) < FEWEST_PIXELS:
+        return None
+    noise = np.square(error / gain)
+    if shared_error:
+        noise = np.maximum(noise - shared_error**2, 1e-4 * noise)
+    centre = median(thinned(gain))
+    relative, usual_noise = centre / gain - 1, median(thinned(noise))
+    true = max(robust_spread(thinned(relative)) ** 2 - usual_noise, 0.0)
+    typical = float(np.minimum(noise, quantiles(thinned(noise), 0.99)[0] or 0.0).mean())
+    if usual_noise > 0.05**2:  # a poor estimate's error depends on the estimate, so it cannot weigh it
+        noise, typical = np.full_like(noise, usual_noise), usual_noise
+    usual = selection(np.abs(relative) < 6 * np.sqrt(true + noise + shared_error**2) + 0.25)
+    relative, noise = relative[usual], noise[usual]
+    for _ in range(4):
+        weights = usual_noise / (true + noise if true else np.maximum(noise, usual_noise))
+        total = float(weights.sum())
+        mean = float((weights * relative).sum()) / total
+        weights *= weights
+        excess = np.square(relative - mean) - noise * (1 + mean) ** 2
+        before, true = true, max(float((weights * excess).sum() / weights.sum()), 0.0)
+        if abs(true - before) <= 0.05 * true:
+            break
+    sensor_gain = centre / (1 + mean)
+    return {
+        "sensor_gain": sensor_gain,
+        "sensor_gain_stderr": sensor_gain * math.sqrt(usual_noise / total + shared_error**2),
+        "observed": float(relative.std()) / (1 + mean),
+        "noise": math.sqrt(typical),
+        "true": math.sqrt(true) / (1 + mean),
+    }
+
+
+def only_flags(status: UInt16[np.ndarray, " n"], allowed: int) -> Bool[np.ndarray, " n"]:
+    """True where no flag is set but the ``allowed`` ones."""
+    return np.asarray(status & ~np.uint16(allowed) == 0)
+
+
+def _flag_counts(sample: MapSample) -> tuple[int, dict[str, int]]:
+    ok, counts = 0, dict.fromkeys(Status, 0)
+    for band in sample.bands("status"):
+        flagged = band[band != 0]
+        ok += len(band) - len(flagged)
+        for flag in counts:
+            counts[flag] += int(np.count_nonzero(flagged & int(flag)))
+    return ok, {str(flag.name): count for flag, count in counts.items()}
+
+
+def statistics(
+    sample: MapSample, quantities: Iterable[str], *, joint: bool, shared_error: float = 0.0
+) -> dict[str, Any]:
+    """Flag counts over all pixels, and quantiles over those that are ok, or over all if none is.
+
+    Each of the ``quantities`` is a map with a standard error. ``joint`` says that several stacks were fitted.
+    """
+    status = sample["status"]
+    ok = status == 0
+    chosen = selection(ok) if ok.any() else slice(None)
+    few = thinned(np.flatnonzero(ok) if ok.any() else np.arange(len(ok)), _ROUGH if ok.any() else len(ok))
+    maps = {}
+    for name in quantities:
+        values = sample[name][chosen]
+        p05, middle, p95 = quantiles(values, 0.05, 0.5, 0.95)
+        (error,) = quantiles(sample[f"{name}_stderr"][few], 0.5)
+        maps[name] = {"median": middle, "p05": p05, "p95": p95, "stderr": error}
+        if name == "read_noise":
+            values = values[selection(np.isfinite(values))]
+            maps[name]["rms"] = math.sqrt(np.square(values, dtype=float).mean()) if len(values) else None
+
+    # An ambiguous zero peak leaves the gain good. In a joint fit, dropping the pixels whose gain is too
+    # uncertain would keep those whose variance happened to come out high.
+    trusted = selection(only_flags(status, Status.ZERO_PEAK_AMBIGUOUS | Status.PEAKS_UNRESOLVED * joint))
+    count, flags = _flag_counts(sample)
+    return {
+        "ok": count,
+        "over": "ok" if ok.any() else "all",
+        "flags": flags,
+        "outliers": sum(int(band.sum(dtype=np.int64)) for band in sample.bands("outliers")),
+        "maps": maps,
+        "gain_spread": gain_spread(sample["gain"][trusted], sample["gain_stderr"][trusted], shared_error),
+    }

@@ -1,0 +1,63 @@
+"""Results made from a simulation's truth, without a fit."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+import pchem_jax as pj
+from pchem_jax.sensor.datasheet import datasheet
+from pchem_jax.sensor.examples import examples
+from pchem_jax.sensor.statistics import MapSample, statistics
+
+VERSION_1 = Path(__file__).parent / "formats" / "version_1"
+
+_UNITS = {"gain": "e-/DN", "bias": "DN", "sigma": "DN", "read_noise": "e-", "exposure": "e-/frame"}
+_UNITS |= {"dark_exposure": "e-/frame", "bend": "e-", "dispersion": "ratio"}
+_UNITS |= {"telegraph_step": "e-", "telegraph_share": "fraction"}
+
+
+def sample_of(arrays):
+    return MapSample(arrays["status"].shape, lambda name, start, stop: arrays[name].reshape(-1)[start:stop])
+
+
+def true_maps(simulated, *, light=None, status=None, frames=10**9):
+    """Every map holds the truth, as after so many ``frames``. Stuck pixels have no estimate."""
+    truth, stacks = simulated.truth, [simulated.stack, *simulated.levels, simulated.dark]
+    levels = {f"level_{index + 1}_exposure": each for index, each in enumerate(truth.level_exposures)}
+    quantities, stuck = _UNITS | dict.fromkeys(levels, "e-/frame"), truth.defects["stuck"]
+    arrays = {name: getattr(truth, name) for name in _UNITS} | levels
+    arrays |= {f"{name}_stderr": 1e-4 * np.abs(values) for name, values in arrays.items()}
+    arrays |= {"telegraph_balance": truth.telegraph_balance, "log_likelihood": 0 * truth.gain}
+    units = quantities | {f"{name}_stderr": unit for name, unit in quantities.items()}
+    units |= {"telegraph_balance": "fraction", "log_likelihood": "nats"}
+    if light:
+        arrays["loss"], units["loss"] = 1 - truth.exposure / truth.arriving[0], "fraction"
+    arrays = {name: np.where(stuck, np.nan, values).astype(np.float32) for name, values in arrays.items()}
+    arrays["status"] = np.asarray(stuck if status is None else stuck | status, np.uint16)
+    arrays |= {"iterations": np.ones(stuck.shape, np.uint16), "outliers": np.zeros(stuck.shape, np.int32)}
+    units |= {"status": "flags", "iterations": "passes", "outliers": "samples"}
+
+    summary, sample = json.loads((VERSION_1 / "summary.json").read_text()), sample_of(arrays)
+    roles = ["stack", *(name.removesuffix("_exposure") for name in levels), "dark"]
+    bent = bool(truth.bend.any())
+    summary |= {
+        "format_version": 2,
+        "shape": list(stuck.shape),
+        "sensor_shape": list(stuck.shape),
+        "units": units,
+        "settings": {"pool": True, "model": "auto", "light": light},
+        "inputs": [summary["inputs"][0] | {"role": role, "frames_used": frames} for role in roles],
+        "model": {
+            "name": "camera" if bent else "paper",
+            "asked": "auto",
+            "terms": ["bend", "dispersion"] * bent + ["telegraph"] * bool(truth.telegraph_step.any()),
+            "bend_shape": truth.bend_shape.tolist(),
+            "gain_electrons": [0, 20],
+            "notes": ["The maps hold the simulation's truth."],
+        },
+        "checks": {"drift": [None] * len(roles), "spacing": None, "histogram": None, "common_noise": None},
+        "statistics": statistics(sample, quantities, joint=True),
+        "examples": examples(sample, lambda index, places: stacks[index][:, *np.transpose(places)], roles),
+    }
+    return pj.SensorMaps(arrays, summary | {"datasheet": datasheet(sample, summary)})
