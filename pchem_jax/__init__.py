@@ -14,11 +14,11 @@ if TYPE_CHECKING:
     from pchem_jax.kernels.em import e_step, m_step
     from pchem_jax.kernels.model import density, fourier_transform, log_density
     from pchem_jax.kernels.starting_point import starting_point
-    from pchem_jax.maps import SensorMaps, load
     from pchem_jax.parameters import Parameters
     from pchem_jax.pipeline.characterize import characterize
     from pchem_jax.pipeline.single import PixelFit, fit
     from pchem_jax.pipeline.transfer import photon_transfer
+    from pchem_jax.results.maps import SensorMaps, load
     from pchem_jax.simulation.sensor import simulate
     from pchem_jax.status import Status
 
@@ -26,14 +26,14 @@ _HOMES = {
     "InputError": "errors",
     "Parameters": "parameters",
     "PixelFit": "pipeline.single",
-    "SensorMaps": "maps",
+    "SensorMaps": "results.maps",
     "Status": "status",
     "characterize": "pipeline.characterize",
     "density": "kernels.model",
     "e_step": "kernels.em",
     "fit": "pipeline.single",
     "fourier_transform": "kernels.model",
-    "load": "maps",
+    "load": "results.maps",
     "log_density": "kernels.model",
     "m_step": "kernels.em",
     "photon_transfer": "pipeline.transfer",

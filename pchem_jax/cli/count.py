@@ -9,7 +9,7 @@ import typer
 import pchem_jax as pj
 from pchem_jax.cli import console
 from pchem_jax.cli.cache import enable_cache
-from pchem_jax.cli.options import Overwrite, one_stack, with_reading_options
+from pchem_jax.cli.options import Device, Overwrite, one_stack, with_reading_options
 from pchem_jax.errors import InputError
 
 
@@ -43,16 +43,20 @@ def count(
             metavar="E|flat|IMAGE", help="The scene's exposure, if not the fitted one; flat for no prior."
         ),
     ] = None,
+    device: Device = None,
     overwrite: Overwrite = False,
     selection: dict[str, Any],
 ) -> None:
     """Turn raw frames into electrons, and map the expected error rate. An unmapped pixel gets -1."""
+    import jax
     import numpy as np
     import tifffile
 
-    from pchem_jax.files.readers import ReadOptions
+    from pchem_jax.execution.devices import find_devices
+    from pchem_jax.files.authorship import SOFTWARE
     from pchem_jax.files.writing import check_free, whole_or_absent, with_progress, write_stack
-    from pchem_jax.pipeline.counting import counted_blocks, open_frames
+    from pchem_jax.results.counting import Counter
+    from pchem_jax.results.frames import opened
 
     output = output.expanduser()
     rates_path = output.with_name(f"{output.stem}_error_rate.tif")
@@ -63,7 +67,8 @@ def count(
         )
     enable_cache()
     with (
-        closing(open_frames(maps, one_stack(stack), ReadOptions(**selection))) as frames,
+        jax.default_device(find_devices(device)[0] if device else None),
+        opened(maps, one_stack(stack), selection, "count") as frames,
         console.progress() as progress,
     ):
         for path in (output, rates_path):
@@ -75,11 +80,12 @@ def count(
             and frames.dtype.itemsize <= 2
             and np.nanmax((2**16 - maps.bias) * maps.gain) < 32_000
         )
-        blocks = with_progress(counted_blocks(maps, frames, prior), "counting", frames.shape[0], progress)
+        counted = Counter(maps, prior, frames.dtype).blocks(frames)
+        blocks = with_progress(counted, "counting", frames.shape[0], progress)
         write_stack(output, blocks, frames.shape, np.dtype(np.int16 if small else np.int32))
-    rates = maps.error_rate(exposure=prior)
+        rates = maps.error_rate(exposure=prior)
     with whole_or_absent(rates_path) as partial:
-        tifffile.imwrite(partial, rates, photometric="minisblack")
+        tifffile.imwrite(partial, rates, photometric="minisblack", software=SOFTWARE)
     print(f"Electrons in {frames.shape[0]:,} frames: {output}")
     print(f"Expected error rate, median {np.nanmedian(rates):.2%}: {rates_path}")
     if flagged := int((~maps.ok).sum()):

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int, UInt
-from numpy.typing import DTypeLike
 
 from pchem_jax.errors import InputError
 from pchem_jax.simulation import charge
@@ -43,7 +42,7 @@ class Sensor:
         truth = self.truth
         self._arriving = dict(zip(["stack", *self.levels, "dark"], truth.arriving, strict=True))
         self._where = {name: np.flatnonzero(mask) for name, mask in truth.defects.items()}
-        self._real: DTypeLike = np.float32 if settings.bits <= 16 else np.float64
+        self._real: np.dtype = np.dtype(np.float32 if settings.bits <= 16 else np.float64)
         self._spacing, self._bias, self._noise, self._dark_noise = (
             part.ravel().astype(self._real)
             for part in (

@@ -1,0 +1,54 @@
+"""Raw frames on their way to a device."""
+
+import dataclasses
+import numbers
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Real
+
+from pchem_jax import config
+from pchem_jax.errors import InputError
+from pchem_jax.files.belonging import Maps, open_mapped_frames
+from pchem_jax.files.readers import ReadOptions, Stack
+
+
+def opened(maps: Maps, frames: Any, selection: Mapping[str, Any], owner: str) -> Stack:
+    """Frames of the mapped pixels, which the caller closes. ``owner`` names the caller in messages."""
+    config.check_keys(selection, [field.name for field in dataclasses.fields(ReadOptions)], owner)
+    return open_mapped_frames(maps, frames, ReadOptions(**selection))
+
+
+def whole_number(value: Any, name: str) -> int:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or value < 1:
+        raise InputError(f"{name} must be a whole number, 1 or more, not {value!r}.")
+    return int(value)
+
+
+class Scale(NamedTuple):
+    """From DN to electrons. The device does it, unless float32 cannot hold the samples or the maps."""
+
+    bias: Float[np.ndarray, " pixels"]
+    gain: Float[np.ndarray, " pixels"]
+    samples: np.dtype
+
+    @property
+    def _on_host(self) -> bool:
+        return np.result_type(self.bias, self.gain, self.samples) != np.float32
+
+    def for_device(self) -> tuple[Float[np.ndarray, " pixels"], Float[np.ndarray, " pixels"]]:
+        """The bias and gain of what `block` returns."""
+        if self._on_host:
+            return np.zeros(len(self.bias), np.float32), np.ones(len(self.gain), np.float32)
+        return self.bias, self.gain
+
+    def block(
+        self, raw: Real[np.ndarray, "_ rows columns"], frames: int
+    ) -> Real[np.ndarray, "frames pixels"]:
+        """The samples to send, padded to ``frames`` so that one program serves every block."""
+        flat = raw.reshape(len(raw), -1)
+        if self._on_host:
+            with np.errstate(invalid="ignore", over="ignore"):
+                flat = ((flat - self.bias) * self.gain).astype(np.float32)
+        return flat if len(flat) == frames else np.pad(flat, ((0, frames - len(flat)), (0, 0)))
