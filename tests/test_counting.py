@@ -1,0 +1,125 @@
+"""Counting with the fitted model, against a float64 argmax and against simulated electrons."""
+
+import functools
+import logging
+
+import numpy as np
+import pytest
+import tifffile
+from scipy import optimize, special, stats
+from support import command
+from true_maps import VERSION_1, true_maps
+
+import pchem_jax as pj
+from pchem_jax.results.model import fitted_model
+
+K = np.arange(120)
+
+
+@functools.cache
+def camera():
+    """Bends of both signs, lost charge, telegraph noise, and read noise from 0.15 to over 1 e-."""
+    settings = {"bend": 0.05, "bend_spread": 0.2, "read_noise_spread": 0.5, "telegraph": 0.25, "stuck": 0.05}
+    simulated = pj.simulate("qcmos", shape=(6, 8), frames=400, dark_frames=40, levels=[], **settings)
+    return simulated, true_maps(simulated)
+
+
+def electron_weights(mean, dispersion):
+    def weights(logs):
+        return special.softmax(K * logs[0] - np.exp(logs[1]) * special.gammaln(K + 1))
+
+    def miss(logs):
+        return [weights(logs) @ K / mean - 1, weights(logs) @ (K - mean) ** 2 / mean - dispersion]
+
+    found = optimize.root(miss, [np.log(mean), 0], method="lm")
+    assert np.abs(found.fun).max() < 1e-4
+    return weights(found.x)
+
+
+def terms(signal, noise, pixel, weights):
+    """The density of each signal jointly with each k."""
+    off = signal[:, None] - K - pixel.bend * pixel.bend_shape.take(K, mode="clip")
+    up = pixel.telegraph_share * (1 + pixel.telegraph_balance) / 2
+    shares = {-1: pixel.telegraph_share - up, 0: 1 - pixel.telegraph_share, 1: up}
+    return weights * sum(
+        share * stats.norm.pdf(off, jump * pixel.telegraph_step, noise) for jump, share in shares.items()
+    )
+
+
+@pytest.mark.parametrize("exposure", [None, 1.5, "flat"])
+def test_counts_are_the_argmax_and_err_as_predicted(exposure):
+    simulated, maps = camera()
+    counts, rates = maps.count(simulated.stack, exposure=exposure), maps.error_rate(exposure=exposure)
+    assert counts.dtype == np.int32
+    assert (counts[:, ~maps.ok] == -1).all() and np.isnan(rates[~maps.ok]).all()
+    for where in map(tuple, np.argwhere(maps.ok)):
+        (mean, gain, bias, sigma), pixel = fitted_model(maps, where=where)
+        flat = exposure == "flat"
+        weights = 1 if flat else electron_weights(float(exposure or mean), float(pixel.dispersion))
+        joint = terms((simulated.stack[:, *where] - bias) * gain, sigma * gain, pixel, weights)
+        assert (joint[np.arange(len(joint)), counts[:, *where]] > 0.99 * joint.max(1)).all(), where
+        grid = np.arange(50, 51, 0.002) if flat else np.arange(-8, 25, 0.02)
+        right = terms(grid, sigma * gain, pixel, weights).max(1).sum() * (grid[1] - grid[0])
+        assert rates[where] == pytest.approx(1 - right, rel=0.02, abs=5e-4), where
+
+
+def test_the_error_rate_is_that_of_simulated_electrons():
+    simulated, maps = camera()
+    truth, random = simulated.truth, np.random.default_rng(1)
+    electrons = random.poisson(1.5, (2000, *maps.shape))
+    jumps = (random.random(electrons.shape) < truth.telegraph_share) * random.choice([-1, 1], electrons.shape)
+    frames = np.take_along_axis(truth.peaks(30), electrons, 0) + jumps * truth.telegraph_step / truth.gain
+    frames += truth.sigma * random.standard_normal(frames.shape)
+    wrong = (maps.count(frames, exposure=1.5) != electrons).mean(0)[maps.ok]
+    assert wrong.mean() == pytest.approx(maps.error_rate(exposure=1.5)[maps.ok].mean(), rel=0.04)
+    rounded = np.rint((frames - truth.bias) * truth.gain).clip(0)
+    assert wrong.mean() < 0.95 * (rounded != electrons).mean(0)[maps.ok].mean()
+
+
+def test_blocks_single_frames_and_samples_that_are_not_numbers(monkeypatch):
+    simulated, maps = camera()
+    whole, frames = maps.count(simulated.stack), simulated.stack.astype(np.float32)
+    frames[7, 2] = np.nan
+    whole[7, 2] = -1
+    monkeypatch.setattr("pchem_jax.results.counting._BLOCK", 48 * 64)
+    np.testing.assert_array_equal(maps.count(frames), whole)
+    np.testing.assert_array_equal(maps.count(frames[7]), whole[7])
+
+
+def test_frames_of_another_offset_or_region_are_noticed(caplog, monkeypatch):
+    simulated, maps = camera()
+    monkeypatch.setattr(logging.getLogger("pchem_jax"), "handlers", [caplog.handler])
+    maps.count(simulated.stack)
+    assert not caplog.text
+    maps.count(simulated.stack - 40)
+    assert "do not fit the maps" in caplog.text
+    with pytest.raises(pj.InputError, match="region"):
+        maps.count(simulated.stack, roi="0:2,0:2")
+
+
+def test_the_command_writes_counts_and_rates(tmp_path):
+    simulated, maps = camera()
+    maps.save(tmp_path / "maps")
+    tifffile.imwrite(tmp_path / "raw.tif", simulated.stack)
+    arguments = ("count", tmp_path / "maps", tmp_path / "raw.tif", "--device", "cpu", "-o")
+    assert command(*arguments, tmp_path / "e.tif").code == 0
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "e.tif"), maps.count(simulated.stack))
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "e_error_rate.tif"), maps.error_rate())
+    assert "input of this command" in command(*arguments, tmp_path / "raw.tif", "--overwrite").err
+
+
+def test_peaks_follow_the_bend():
+    simulated, maps = camera()
+    np.testing.assert_allclose(maps.peaks(9)[:, maps.ok], simulated.truth.peaks(9)[:, maps.ok], rtol=1e-6)
+    with pytest.raises(pj.InputError, match="whole number"):
+        maps.peaks(2.5)
+
+
+def test_version_1_results_open_with_the_papers_terms(tmp_path):
+    pj.load(VERSION_1).save(tmp_path / "again")
+    for maps in (pj.load(VERSION_1), pj.load(tmp_path / "again")):
+        np.testing.assert_allclose(maps.peaks(3), maps.bias + np.arange(3)[:, None, None] / maps.gain, 1e-6)
+        for name, value in {"bend": 0, "dispersion": 1, "telegraph_step": 0, "telegraph_share": 0}.items():
+            assert maps[name] is getattr(maps, name)
+            np.testing.assert_array_equal(maps[name], np.full(maps.shape, value, np.float32), strict=True)
+            assert not getattr(maps.stderr, name).any()
