@@ -1,9 +1,16 @@
 """A result's summary in words, shared by the terminal, notebooks and the report."""
 
+import math
 import textwrap
 from typing import Any, NamedTuple
 
+from pchem_jax.parameters import Camera
 from pchem_jax.status import Status
+
+NEUTRAL: dict[str, float] = {
+    name: value for name, value in Camera()._asdict().items() if name != "bend_shape"
+}
+"""The value that each map of the camera model has under the paper's."""
 
 
 class Overview(NamedTuple):
@@ -27,6 +34,20 @@ def number(value: float | None, digits: int = 4) -> str:
     return f"{value:.1f}" if 1e3 <= abs(value) < 1e12 else f"{value:.{digits}g}"
 
 
+def measured(value: float, error: float, least_digits: int = 4) -> tuple[str, str]:
+    """A value with enough digits for its error to matter, and the error.
+
+    >>> measured(0.1157321, 0.0000432)
+    ('0.115732', '4.3e-05')
+    """
+    if not math.isfinite(value):
+        return "none", "none"
+    if not 0 < error < math.inf:
+        return number(value), "none"
+    digits = math.floor(math.log10(abs(value or error))) - math.floor(math.log10(error)) + 2
+    return f"{value:.{min(max(digits, least_digits), 15)}g}", number(error, 2)
+
+
 def share(part: int, whole: int) -> str:
     """A percentage that reads 0 or 100 only when it is exactly that."""
     percent = 100 * part / whole
@@ -35,14 +56,34 @@ def share(part: int, whole: int) -> str:
     return f"{min(percent, 99.9) if part < whole else 100:.1f}%"
 
 
-def gain_verdict(spread: dict[str, Any]) -> str:
+def gain_verdict(statistics: dict[str, Any]) -> str:
     """Whether the gain map shows the sensor or the noise of its estimate."""
+    spread, median = statistics["gain_spread"], statistics["maps"]["gain"]["median"]
+    skewed = spread["noise"] > max(spread["true"], 0.02) and abs(median / spread["sensor_gain"] - 1) > 0.005
     true, noise = 100 * spread["true"], 100 * spread["noise"]
     shows = "the sensor" if true > 2 * noise else "mostly noise" if noise > true else "both"
     return (
         f"The sensor's gain is {number(spread['sensor_gain'])} e-/DN. Pixels truly differ by {true:.2f}%, "
         f"and each estimate has {noise:.2f}% of noise: the gain map shows {shows}."
-    )
+    ) + " That noise skews the map's median, so use the sensor's gain." * skewed
+
+
+def common_noise_note(summary: dict[str, Any]) -> list[str]:
+    common = summary["checks"].get("common_noise") or {}
+    parts = [f"{number(size, 2)} e- rms that a whole {kind} shares" for kind, size in common.items() if size]
+    return [f"The read noise includes {' and '.join(parts)}."] if parts else []
+
+
+def at_floor(name: str, found: dict[str, Any]) -> bool:
+    """Whether a map of the dark signal holds only the fit's lower bound, as it does without peaks."""
+    known = name in ("dark_exposure", "dark_current") and None not in (found["p95"], found["stderr"])
+    return known and found["p95"] < 0.05 * found["stderr"]
+
+
+def quantities(summary: dict[str, Any]) -> list[str]:
+    """The names of the maps that describe the sensor, which leaves out errors and diagnostics."""
+    names = list(summary["statistics"]["maps"])
+    return names + ["loss"] * ("loss" in summary["units"] and "loss" not in names)
 
 
 def overview(summary: dict[str, Any]) -> Overview:
@@ -52,17 +93,18 @@ def overview(summary: dict[str, Any]) -> Overview:
     headline = f"{rows} x {columns} pixels: {ok:,} ok ({share(ok, pixels)})"
     if statistics["over"] != "ok":
         headline += "; the figures below are of all pixels, flagged ones too"
-    quantities: list[tuple[str, ...]] = [("map", "unit", "median", "5% to 95%", "median error")]
+    table: list[tuple[str, ...]] = [("map", "unit", "median", "5% to 95%", "median error")]
     for name, found in statistics["maps"].items():
+        if name in NEUTRAL and {found["p05"], found["p95"]} <= {NEUTRAL[name], None}:
+            continue
         span = f"{number(found['p05'])} to {number(found['p95'])}"
         row = (name, summary["units"][name], number(found["median"]), span, number(found["stderr"], 2))
-        quantities.append(row)
+        table.append((*row[:2], "none", "too small to measure", row[4]) if at_floor(name, found) else row)
     flags: list[tuple[str, ...]] = [
         (Status[name].reasons[0], f"{count:,} ({share(count, pixels)})", Status[name].advice)
         for name, count in statistics["flags"].items()
         if count
     ]
-    spread = statistics["gain_spread"]
-    return Overview(
-        headline, quantities, flags, ([gain_verdict(spread)] if spread else []) + summary["warnings"]
-    )
+    notes = [gain_verdict(statistics)] if statistics["gain_spread"] else []
+    notes += common_noise_note(summary) + (summary.get("model") or {}).get("notes", [])
+    return Overview(headline, table, flags, notes + summary["warnings"])

@@ -1,6 +1,5 @@
 """``pchem-jax inspect``."""
 
-import math
 import re
 from contextlib import ExitStack
 from pathlib import Path
@@ -11,14 +10,11 @@ import typer
 import pchem_jax as pj
 from pchem_jax.cli import console
 from pchem_jax.cli.cache import enable_cache
-from pchem_jax.cli.options import Overwrite, one_stack, with_reading_options
+from pchem_jax.cli.options import Overwrite, given, one_stack, with_reading_options
 from pchem_jax.errors import InputError
-from pchem_jax.limits import MIN_FRAMES
 
 if TYPE_CHECKING:
     from pchem_jax.report.inspector.pixel import Pixel
-
-_ALONE = "This is a fit of the pixel alone. In a map the other pixels guide it, so its values may differ."
 
 
 def _place(text: str) -> tuple[int, int]:
@@ -28,35 +24,28 @@ def _place(text: str) -> tuple[int, int]:
 
 
 def _fitted_pixel(
-    sources: dict[str, Any], place: tuple[int, int], selection: dict[str, Any], picture: Path
+    sources: dict[str, Any],
+    place: tuple[int, int],
+    selection: dict[str, Any],
+    picture: Path,
+    model: str | None,
 ) -> "Pixel":
     from pchem_jax.files.inputs import refuse_inputs
     from pchem_jax.files.readers import ReadOptions
     from pchem_jax.pipeline.request import open_stacks
-    from pchem_jax.plots.samples import usable
-    from pchem_jax.report.inspector.pixel import Pixel, within
-    from pchem_jax.report.inspector.recorded import read_pixel
-    from pchem_jax.units import map_units, quantity_units
+    from pchem_jax.report.inspector.fresh import fresh_pixel
+    from pchem_jax.report.inspector.pixel import within
 
     with ExitStack() as cleanup:
         stacks = open_stacks(list(sources.values()), ReadOptions(**selection), cleanup)
         refuse_inputs([picture], stacks)
         main = stacks[0]
         index = within(place, main.origin, main.shape[1:], "--roi" if "roi" in selection else main.name)
-        samples = {
-            role: usable(read_pixel(stack, *index)) for role, stack in zip(sources, stacks, strict=True)
-        }
+        found = fresh_pixel(dict(zip(sources, stacks, strict=True)), place, index, **given(model=model))
     for stack in stacks:
         for note in stack.notes:
             console.tell(note)
-    units = quantity_units(levels=0, dark="dark" in sources, timed=False)
-    values, status = dict.fromkeys(map_units(units), math.nan), pj.Status.NO_DATA
-    if len(samples["stack"]) >= MIN_FRAMES and min(map(len, samples.values())) > 1:
-        fit = pj.fit(samples["stack"], dark=samples.get("dark"))
-        status = fit.status
-        for name in units:
-            values[name], values[f"{name}_stderr"] = getattr(fit, name), getattr(fit.stderr, name)
-    return Pixel(place, main.name, _ALONE, samples, values, units, status)
+    return found
 
 
 @with_reading_options
@@ -65,6 +54,12 @@ def inspect(
     *,
     pixel: Annotated[str, typer.Option(metavar="ROW,COLUMN", help="In the whole frame, counted from 0.")],
     dark: Annotated[str | None, typer.Option(metavar="STACK", help="A dark stack, fitted jointly.")] = None,
+    level: Annotated[
+        list[str] | None, typer.Option(metavar="STACK", help="A stack at another light level; repeatable.")
+    ] = None,
+    model: Annotated[
+        str | None, typer.Option(metavar="auto|paper|camera", help="The model to fit; auto by default.")
+    ] = None,
     output: Annotated[
         Path | None,
         typer.Option("--output", "-o", metavar="FILE", help="A .png, .pdf or .svg; pixel_ROW_COLUMN.png."),
@@ -72,7 +67,7 @@ def inspect(
     overwrite: Overwrite = False,
     selection: dict[str, Any],
 ) -> None:
-    """Show one pixel: its values and flags, and a picture of its histogram, spectrum, electrons and fit."""
+    """Show one pixel: its values and flags, and a picture of its histograms, fit and time trace."""
     from pchem_jax.files.store import holds_results
     from pchem_jax.files.writing import check_free
     from pchem_jax.report.inspector.picture import check_picture, write_picture
@@ -81,17 +76,17 @@ def inspect(
     place = _place(pixel)
     path = (output or Path("pixel_{}_{}.png".format(*place))).expanduser()
     results = stack[0] if len(stack) == 1 and holds_results(stack[0]) else None
-    check_free(path, overwrite=True, inputs=[] if results else [stack, dark], results=results)
+    check_free(path, overwrite=True, inputs=[] if results else [stack, level, dark], results=results)
     check_picture(path, overwrite=overwrite)
     enable_cache()
     if results is None:
-        found = _fitted_pixel(
-            {"stack": one_stack(stack)} | ({"dark": dark} if dark else {}), place, selection, path
-        )
-    elif dark or selection:
+        levels = {f"level_{number}": each for number, each in enumerate(level or (), 1)}
+        sources = {"stack": one_stack(stack), **levels, **given(dark=dark or None)}
+        found = _fitted_pixel(sources, place, selection, path, model)
+    elif dark or level or model or selection:
         raise InputError(
             f"{stack[0]} holds results, which record their stacks and how to read them. Leave out "
-            "--dark and the reading options, or give the stack itself."
+            "--dark, --level, --model and the reading options, or give the stack itself."
         )
     else:
         found = recorded_pixel(pj.load(stack[0]), place)

@@ -4,6 +4,7 @@ Values go in as electrons above the bias, which float32 holds at any scale, and 
 that each kernel compiles once.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -12,16 +13,20 @@ import numpy as np
 from jaxtyping import Float, Int, Real
 
 from pchem_jax.kernels import counting, model
+from pchem_jax.kernels.camera import camera_density, log_weights, peak_places, telegraph_levels
 from pchem_jax.kernels.em import e_step, m_step
 from pchem_jax.kernels.starting_point import starting_point
-from pchem_jax.parameters import Parameters
-from pchem_jax.plots.binned import Binned
+from pchem_jax.parameters import Camera, Parameters
+from pchem_jax.results.model import PAPER
+from pchem_jax.sensor.binned import Binned
 
 _LENGTH = 4096
 _ITERATIONS = (5, 200)  # the fewest and the most
 _SETTLED = 1e-3  # nats
+_LEAST_DENSITY = 1e-37  # for each electron; float32 holds no less
 
 _count, _log_poisson = jax.jit(counting.count), jax.jit(model.log_poisson)
+_log_weights, _places, _levels = jax.jit(log_weights), jax.jit(peak_places), jax.jit(telegraph_levels)
 
 
 def is_estimate(pixel: Parameters) -> bool:
@@ -42,27 +47,71 @@ def _in_electrons(pixel: Parameters) -> Parameters:
     return Parameters(*np.array([exposure, 1, 0, pixel.sigma * pixel.gain], np.float32))
 
 
-def density(values: Float[np.ndarray, " n"], pixel: Parameters) -> Float[np.ndarray, " n"]:
-    found = _evaluate(model.density, (values - pixel.bias) * pixel.gain, _in_electrons(pixel))
+def _arrays(camera: Camera) -> Camera:
+    return Camera(*(np.asarray(part, np.float32) for part in camera))
+
+
+def is_paper(camera: Camera) -> bool:
+    return not (camera.bend or camera.dispersion != 1 or camera.telegraph_step * camera.telegraph_share)
+
+
+def density(values: Float[np.ndarray, " n"], pixel: Parameters, camera: Camera) -> Float[np.ndarray, " n"]:
+    signal = (values - pixel.bias) * pixel.gain
+    if is_paper(camera):
+        found = _evaluate(model.density, signal, _in_electrons(pixel))
+    else:
+        found = _evaluate(camera_density, signal, _in_electrons(pixel), _arrays(camera))
     return found.astype(float) * pixel.gain
 
 
-def magnitude(frequencies: Float[np.ndarray, " n"], pixel: Parameters) -> Float[np.ndarray, " n"]:
-    return np.abs(_evaluate(model.fourier_transform, frequencies / pixel.gain, _in_electrons(pixel)))
+def weights(electrons: Real[np.ndarray, " n"], pixel: Parameters, camera: Camera) -> Float[np.ndarray, " n"]:
+    """The chance of each number of electrons."""
+    exposure = _in_electrons(pixel).exposure
+    if camera.dispersion == 1:
+        return np.exp(_evaluate(_log_poisson, electrons, exposure).astype(float))
+    return np.exp(_evaluate(_log_weights, electrons, exposure, np.float32(camera.dispersion)).astype(float))
 
 
-def counted(values: Float[np.ndarray, " n"], pixel: Parameters) -> Int[np.ndarray, " n"]:
+def levels(camera: Camera) -> tuple[Float[np.ndarray, " 3"], Float[np.ndarray, " 3"]]:
+    """The telegraph's offsets in electrons, and the share of the frames at each."""
+    offsets, shares = _levels(_arrays(camera))
+    return np.asarray(offsets, float), np.asarray(shares, float)
+
+
+def magnitude(
+    frequencies: Float[np.ndarray, " n"], pixel: Parameters, camera: Camera
+) -> Float[np.ndarray, " n"]:
+    """Of the density's Fourier transform: the product of the electrons', the telegraph's and the noise's."""
+
+    def of_spikes(
+        places: Float[np.ndarray, " m"], shares: Float[np.ndarray, " m"]
+    ) -> Float[np.ndarray, " n"]:
+        return np.abs(np.exp(-2j * np.pi * np.outer(frequencies / pixel.gain, places)) @ shares)
+
+    jumps = of_spikes(*levels(camera)) if camera.telegraph_step * camera.telegraph_share else 1.0
+    reach = 6 * math.sqrt(pixel.exposure * camera.dispersion) + 6
+    if (not camera.bend and camera.dispersion == 1) or reach > _LENGTH / 2:
+        return jumps * np.abs(
+            _evaluate(model.fourier_transform, frequencies / pixel.gain, _in_electrons(pixel))
+        )
+    k = np.arange(max(math.floor(pixel.exposure - reach), 0), math.ceil(pixel.exposure + reach))
+    peaks = of_spikes(_evaluate(_places, k, _arrays(camera)).astype(float), weights(k, pixel, camera))
+    return jumps * peaks * np.exp(-2 * (np.pi * pixel.sigma * frequencies) ** 2)
+
+
+def counted(values: Float[np.ndarray, " n"], pixel: Parameters, camera: Camera) -> Int[np.ndarray, " n"]:
     exposure, _, _, read_noise = _in_electrons(pixel)
-    return _evaluate(_count, (values - pixel.bias) * pixel.gain, exposure, read_noise)
+    return _evaluate(_count, (values - pixel.bias) * pixel.gain, exposure, read_noise, _arrays(camera))
 
 
-def poisson(electrons: Real[np.ndarray, " n"], pixel: Parameters) -> Float[np.ndarray, " n"]:
-    return np.exp(_evaluate(_log_poisson, electrons, _in_electrons(pixel).exposure).astype(float))
-
-
-def log_likelihood(binned: Binned, pixel: Parameters) -> float:
-    signal = (binned.centres - pixel.bias) * pixel.gain
-    heights = _evaluate(model.log_density, signal, _in_electrons(pixel)).astype(float) + np.log(pixel.gain)
+def log_likelihood(binned: Binned, pixel: Parameters, camera: Camera = PAPER) -> float:
+    if is_paper(camera):
+        signal = (binned.centres - pixel.bias) * pixel.gain
+        heights = _evaluate(model.log_density, signal, _in_electrons(pixel)).astype(float) + np.log(
+            pixel.gain
+        )
+    else:
+        heights = np.log(np.maximum(density(binned.centres, pixel, camera), _LEAST_DENSITY * pixel.gain))
     return float(heights @ binned.counts)
 
 

@@ -5,18 +5,21 @@ from typing import Any
 
 import matplotlib
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
-from pchem_jax.plots.reducing import Blocks, Reduced, is_strip
+from pchem_jax.plots.reducing import Reduced, is_strip
 from pchem_jax.plots.style import MISSING, plain_ticks, say
 
 
 def robust_limits(values: Float[np.ndarray, " n"], tail: float = 0.01) -> tuple[float, float]:
     """The range without each ``tail``, and without wild values even where there are more of them."""
     low, lower, upper, high = np.quantile(values, [tail, 0.1, 0.9, 1 - tail])
+    if lower == upper and (others := values[values != lower]).size:  # such as the few telegraph pixels
+        low, high = np.quantile(others, [tail, 1 - tail])
+        low, high = min(low, lower), max(high, upper)
     if upper > lower:
         low, high = max(low, lower - 3 * (upper - lower)), min(high, upper + 3 * (upper - lower))
     if high - low <= 1e-13 * abs(high):
@@ -25,9 +28,8 @@ def robust_limits(values: Float[np.ndarray, " n"], tail: float = 0.01) -> tuple[
     return float(low), float(high)
 
 
-def draw_cells(
-    ax: Axes, cells: Shaped[np.ndarray, "down across ..."], blocks: Blocks, origin: Sequence[int], **look: Any
-) -> AxesImage:
+def _draw_cells(ax: Axes, reduced: Reduced, origin: Sequence[int], **look: Any) -> AxesImage:
+    cells, blocks = reduced.image, reduced.blocks
     top, left = origin[0] - 0.5, origin[1] - 0.5
     extent = left, left + cells.shape[1] * blocks.width, top + cells.shape[0] * blocks.height, top
     aspect: Any = "auto" if is_strip(blocks.shape) else "equal"
@@ -53,7 +55,7 @@ def draw_map(ax: Axes, reduced: Reduced, label: str, origin: Sequence[int]) -> N
         "interpolation": smoothing,
         "interpolation_stage": "rgba",
     }
-    image = draw_cells(ax, reduced.image, reduced.blocks, origin, **look)
+    image = _draw_cells(ax, reduced, origin, **look)
     scale = ax.inset_axes((1.03, 0, 0.04, 1))
     ax.figure.colorbar(image, cax=scale, label=label, extend="both", ticks=MaxNLocator(5))
     plain_ticks(scale.yaxis)

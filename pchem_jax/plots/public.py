@@ -1,23 +1,21 @@
 """The public plots: check the arguments, fit if need be, and draw."""
 
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
 
 import pchem_jax as pj
 from pchem_jax.errors import InputError
-from pchem_jax.maps import SensorMaps
-from pchem_jax.parameters import Parameters
+from pchem_jax.parameters import Camera, Parameters
 from pchem_jax.plots import views
 from pchem_jax.plots.images import draw_map
 from pchem_jax.plots.reducing import reduce_map
-from pchem_jax.plots.samples import binned, usable
+from pchem_jax.plots.samples import usable
+from pchem_jax.results.model import PAPER
+from pchem_jax.sensor.binned import binned
 
-if TYPE_CHECKING:
-    from pchem_jax.pipeline.single import PixelFit
-
-Fit: TypeAlias = "PixelFit | Parameters | None"
+Fit: TypeAlias = "pj.PixelFit | Parameters | None"
 
 
 def _axis(ax: Axes | None) -> Axes:
@@ -41,8 +39,9 @@ def _view(draw: Any, samples: Any, fit: Any, ax: Axes | None, *, in_bins: bool =
             "fit must be the result of pchem_jax.fit, or Parameters(exposure, gain, bias, sigma) of four "
             "numbers. Give an axis by name: ax=..."
         ) from None
+    camera: Camera = getattr(fit, "camera", PAPER)
     ax = _axis(ax)
-    draw(ax, binned(values) if in_bins else values, pixel)
+    draw(ax, binned(values) if in_bins else values, pixel, camera)
     return ax
 
 
@@ -57,7 +56,7 @@ def fourier(samples: Any, fit: Fit = None, *, ax: Axes | None = None) -> Axes:
 
 
 def electrons(samples: Any, fit: Fit = None, *, ax: Axes | None = None) -> Axes:
-    """The electrons counted in each sample, against Poisson at the fitted exposure."""
+    """The electrons counted in each sample, against their fitted distribution."""
     return _view(views.draw_electrons, samples, fit, ax, in_bins=False)
 
 
@@ -65,16 +64,17 @@ def likelihood(samples: Any, fit: Fit = None, *, ax: Axes | None = None) -> Axes
     """The log-likelihood at each step of plain EM from the paper's starting point, and that of ``fit``.
 
     Where the paper's start is missing or leads to a lower maximum, EM from the automatic start is added.
+    Plain EM fits the paper's model, so it ends below a fit that needed the camera's terms.
     """
     return _view(views.draw_likelihood, samples, fit, ax)
 
 
-def sensor_map(maps: SensorMaps, name: str = "gain", *, ax: Axes | None = None) -> Axes:
+def sensor_map(maps: "pj.SensorMaps", name: str = "gain", *, ax: Axes | None = None) -> Axes:
     """The map ``name``, with colours from the 1% to the 99% point of the ok pixels, and grey for no estimate.
 
     A map with over 512 rows or columns is shown as the means of blocks.
     """
-    if not isinstance(maps, SensorMaps):
+    if not isinstance(maps, pj.SensorMaps):
         raise InputError("maps must be the result of characterize or load: write sensor_map(maps, 'gain').")
     units = maps.summary["units"]
     if not isinstance(name, str) or name not in units:

@@ -45,8 +45,8 @@ def is_strip(shape: tuple[int, ...]) -> bool:
     return max(shape) > 5 * min(shape)
 
 
-def blocks_of(shape: tuple[int, ...], cells: int = _CELLS) -> Blocks:
-    height, width = (math.ceil(side / cells) for side in shape)
+def blocks_of(shape: tuple[int, ...]) -> Blocks:
+    height, width = (math.ceil(side / _CELLS) for side in shape)
     return Blocks(shape, height, width) if is_strip(shape) else Blocks(shape, *[max(height, width)] * 2)
 
 
@@ -64,9 +64,9 @@ def _mean(total: np.ndarray, count: np.ndarray) -> np.ndarray:
     return np.where(count > 0, total / np.maximum(count, 1), np.nan)
 
 
-def reduce_map(values: Rows, status: Rows | None = None) -> Reduced:
+def reduce_map(values: Rows, status: Rows | None = None, blocks: Blocks | None = None) -> Reduced:
     """Without a ``status``, every finite pixel counts as ok."""
-    blocks, columns = blocks_of(values.shape), values.shape[1]
+    blocks, columns = blocks or blocks_of(values.shape), values.shape[1]
     stride = math.ceil(math.prod(values.shape) / _SAMPLE)
     while math.gcd(stride, columns) > 1:
         stride += 1

@@ -1,4 +1,4 @@
-"""A pixel's samples, checked and put in the bins that the fit uses."""
+"""A pixel's samples, checked."""
 
 from typing import Any
 
@@ -7,7 +7,6 @@ from jaxtyping import Float
 
 from pchem_jax.errors import InputError
 from pchem_jax.limits import MAX_VALUE
-from pchem_jax.plots.binned import Binned
 
 
 def usable(samples: Any) -> Float[np.ndarray, " frames"]:
@@ -19,14 +18,3 @@ def usable(samples: Any) -> Float[np.ndarray, " frames"]:
         raise InputError("samples must be one pixel's values, as real numbers: stack[:, row, column].")
     found = values.compressed().astype(float)
     return found[np.abs(found) <= MAX_VALUE]
-
-
-def binned(samples: Float[np.ndarray, " frames"]) -> Binned:
-    from pchem_jax.pipeline.samples import CountedValues
-    from pchem_jax.pipeline.windows import choose_windows
-
-    if not len(samples):
-        return Binned(0.0, 1.0, np.zeros(1))
-    distinct, counts = np.unique(samples, return_counts=True)
-    (window,) = choose_windows([CountedValues(distinct, counts.astype(float))], [False])
-    return Binned(float(window.origin[0]), float(window.width[0]), np.zeros(window.size[0])).tally(samples)

@@ -1,4 +1,4 @@
-"""Drawing the four views of a pixel. Each copes with a pixel that has no estimate, or no samples."""
+"""Drawing the views of a pixel. Each copes with a pixel that has no estimate, or no samples."""
 
 import math
 
@@ -7,10 +7,10 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from pchem_jax.parameters import Parameters
+from pchem_jax.parameters import Camera, Parameters
 from pchem_jax.plots import curves
-from pchem_jax.plots.binned import Binned
 from pchem_jax.plots.style import DATA, FAINT, LINE, MODEL, dress, legend, say
+from pchem_jax.sensor.binned import Binned
 
 _BARS = 100  # that a histogram is merged down to, as far as its peaks allow
 _MOST_BARS = 400  # beyond which the peaks are given up
@@ -18,7 +18,7 @@ _SAME_HEIGHT = 1.0  # nats
 _NO_SAMPLES = "No finite samples"
 
 
-def draw_histogram(ax: Axes, binned: Binned, pixel: Parameters) -> None:
+def draw_histogram(ax: Axes, binned: Binned, pixel: Parameters, camera: Camera) -> None:
     if not (total := binned.counts.sum()):
         return say(ax, _NO_SAMPLES)
     fitted, shown = curves.is_estimate(pixel), binned.trimmed()
@@ -36,14 +36,14 @@ def draw_histogram(ax: Axes, binned: Binned, pixel: Parameters) -> None:
     if fitted:
         values = np.linspace(*ends, 1024)
         blurred = pixel._replace(sigma=math.sqrt(pixel.sigma**2 + (shown.width**2 - binned.width**2) / 12))
-        expected = total * shown.width * curves.density(values, blurred)
+        expected = total * shown.width * curves.density(values, blurred, camera)
         ax.plot(values, expected, color=MODEL, linewidth=1.3, label="fit")
     ax.set(xlim=ends, ylim=(0, None))
     dress(ax, "value (DN)", "frames")
     legend(ax)
 
 
-def draw_fourier(ax: Axes, binned: Binned, pixel: Parameters) -> None:
+def draw_fourier(ax: Axes, binned: Binned, pixel: Parameters, camera: Camera) -> None:
     if not (total := binned.counts.sum()):
         return say(ax, _NO_SAMPLES)
     size = max(8 * len(binned.counts), 1024)
@@ -54,9 +54,9 @@ def draw_fourier(ax: Axes, binned: Binned, pixel: Parameters) -> None:
     if curves.is_estimate(pixel):
         highest = min(highest, 2.5 * pixel.gain)
         fine = np.linspace(0, highest, 1024)
-        ax.plot(fine, curves.magnitude(fine, pixel), color=MODEL, linewidth=1.3, label="fit")
+        ax.plot(fine, curves.magnitude(fine, pixel, camera), color=MODEL, linewidth=1.3, label="fit")
         if pixel.gain < highest:
-            height = curves.magnitude(np.array([pixel.gain]), pixel)[0]
+            height = curves.magnitude(np.array([pixel.gain]), pixel, camera)[0]
             ax.text(pixel.gain, min(height + 0.08, 0.95), "gain", ha="center", color=MODEL, fontsize="small")
     ax.axhline(total**-0.5, color=FAINT, linestyle=":", linewidth=1, label="noise")
     ax.set(xlim=(0, highest), ylim=(0, 1.03))
@@ -64,34 +64,58 @@ def draw_fourier(ax: Axes, binned: Binned, pixel: Parameters) -> None:
     legend(ax)
 
 
-def draw_electrons(ax: Axes, samples: Float[np.ndarray, " frames"], pixel: Parameters) -> None:
+def draw_electrons(
+    ax: Axes, samples: Float[np.ndarray, " frames"], pixel: Parameters, camera: Camera
+) -> None:
     if not len(samples) or not curves.is_estimate(pixel):
         return say(ax, "No estimate to count electrons with")
-    reach = 5 * math.sqrt(pixel.exposure) + 3
+    reach = 5 * math.sqrt(pixel.exposure * camera.dispersion) + 3
     first, last = max(math.floor(pixel.exposure - reach), 0), math.ceil(pixel.exposure + reach)
     width = math.ceil((last - first) / 60)
     bins = Binned(first + (width - 1) / 2, float(width), np.zeros((last - first) // width + 1))
-    found = bins.tally(curves.counted(samples, pixel).astype(float))
+    found = bins.tally(curves.counted(samples, pixel, camera).astype(float))
     ax.bar(found.centres, found.counts, 0.85 * width, color=DATA, label="counted")
-    expected = len(samples) * width * curves.poisson(found.centres, pixel)
-    ax.plot(found.centres, expected, "o", color=MODEL, markersize=4, label="fitted Poisson")
+    expected = len(samples) * width * curves.weights(found.centres, pixel, camera)
+    label = "fitted Poisson" if camera.dispersion == 1 else "fit"
+    ax.plot(found.centres, expected, "o", color=MODEL, markersize=4, label=label)
     dress(ax, "electrons", "frames")
     ax.xaxis.set_major_locator(MaxNLocator(8, integer=True))
     legend(ax)
 
 
-def draw_likelihood(ax: Axes, binned: Binned, pixel: Parameters) -> None:
+def draw_likelihood(ax: Axes, binned: Binned, pixel: Parameters, camera: Camera) -> None:
     """EM from the paper's start, and from the automatic one too where that falls short of the fit."""
     if np.count_nonzero(binned.counts) < 2 or not curves.is_estimate(pixel):
         return say(ax, "No estimate for EM to climb to")
     binned = binned.trimmed()  # plain EM has no guard against outliers
-    height = curves.log_likelihood(binned, pixel)
+    height = curves.log_likelihood(binned, pixel, camera)
     if paper := curves.ascent(binned, "paper"):
         ax.plot(paper, "o-", color=LINE, markersize=3, label="paper's start")
-    if not paper or paper[-1] < height - _SAME_HEIGHT:
+    if not paper or paper[-1] < curves.log_likelihood(binned, pixel) - _SAME_HEIGHT:
         ax.plot(curves.ascent(binned, "auto"), "s-", color=DATA, markersize=3, label="automatic start")
-    ax.axhline(height, color=MODEL, linestyle="--", linewidth=1.3, label="fit")
+    label = "fit" if curves.is_paper(camera) else "camera model"
+    ax.axhline(height, color=MODEL, linestyle="--", linewidth=1.3, label=label)
     dress(ax, "EM iteration", "log-likelihood (nats)")
     ax.ticklabel_format(axis="y", style="plain", useOffset=False)
     ax.xaxis.set_major_locator(MaxNLocator(8, integer=True))
+    legend(ax)
+
+
+def draw_trace(ax: Axes, samples: Float[np.ndarray, " frames"], pixel: Parameters, camera: Camera) -> None:
+    """The samples in their order, with the levels that a frame without electrons has."""
+    if not np.isfinite(samples).any():
+        return say(ax, _NO_SAMPLES)
+    ax.plot(samples, ".-", color=DATA, markerfacecolor=LINE, mew=0, ms=3.5, lw=0.5, label="samples")
+    low, high = np.nanquantile(samples, [0.02, 0.98])
+    if high > low:  # a cosmic ray would flatten the rest
+        bottom, top = ax.get_ylim()
+        ax.set_ylim(max(bottom, 2 * low - high), min(top, 2 * high - low))
+    if curves.is_estimate(pixel) and pixel.exposure < 10:
+        offsets, shares = np.zeros(1), np.ones(1)
+        if jumps := camera.telegraph_step * camera.telegraph_share:
+            offsets, shares = curves.levels(camera)
+        places = pixel.bias + offsets[shares > 0.01] / pixel.gain
+        label = "telegraph levels" if jumps else "bias"
+        ax.hlines(places, 0, len(samples) - 1, color=MODEL, linewidth=1.1, label=label, zorder=3)
+    dress(ax, "frame", "value (DN)")
     legend(ax)

@@ -3,13 +3,14 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from pchem_jax.overview import number
-from pchem_jax.plots.binned import Binned
 from pchem_jax.plots.style import DATA, FAINT, LINE, MODEL, dress, legend
-from pchem_jax.report.panels import SMALL, Panel, panel
+from pchem_jax.report.panels import Panel, panel
+from pchem_jax.sensor.binned import Binned
 
 _DRIFTS = {"light": ("Light", "e-"), "bias": ("Bias", "DN"), "level": ("Mean level", "DN")}
 
@@ -17,7 +18,7 @@ _DRIFTS = {"light": ("Light", "e-"), "bias": ("Bias", "DN"), "level": ("Mean lev
 def _draw_histogram(ax: Axes, check: dict[str, Any], logarithmic: bool) -> None:
     observed = Binned(check["first"], check["width"], np.array(check["observed"], float))
     ax.stairs(observed.counts, observed.edges, fill=True, color=DATA, label="observed")
-    ax.plot(observed.centres, check["predicted"], color=MODEL, linewidth=1.2, label="predicted by the maps")
+    ax.plot(observed.centres, check["predicted"], color=MODEL, linewidth=1.2, label="from the maps")
     if logarithmic:
         highest = max(observed.counts.max(), 10)
         lowest = max(0.5, highest / 1e6)
@@ -35,7 +36,7 @@ def _draw_histogram(ax: Axes, check: dict[str, Any], logarithmic: bool) -> None:
 def histogram_panels(summary: dict[str, Any]) -> list[Panel]:
     if not (check := summary["checks"].get("histogram")):
         return []
-    outcome = "They agree" if check["agrees"] else "They differ"
+    outcome = "The maps predict it" if check["agrees"] else "The maps predict it only roughly"
     caption = f"{outcome}: {check['mismatch']:.1%} of the samples are out of place, beyond what chance gives."
     return [
         panel("All samples of the main stack", caption, _draw_histogram, check, False),
@@ -43,11 +44,38 @@ def histogram_panels(summary: dict[str, Any]) -> list[Panel]:
     ]
 
 
-def _draw_spacing(ax: Axes, check: dict[str, Any]) -> None:
-    ax.errorbar(check["electrons"], check["spacing"], check["stderr"], fmt="o-", color=LINE, ms=4, lw=1)
-    ax.axhline(np.average(check["spacing"], weights=np.power(check["stderr"], -2)), color=FAINT, ls=":", lw=1)
+def _draw_spacing(ax: Axes, check: dict[str, Any] | None, fitted: Float[np.ndarray, " peaks"] | None) -> None:
+    if check:
+        points = check["electrons"], check["spacing"], check["stderr"]
+        ax.errorbar(*points, fmt="o", color=LINE, ms=4, lw=1, label="measured")
+    if fitted is not None:
+        shown = (
+            np.arange(min(check["electrons"]), max(check["electrons"]) + 1)
+            if check
+            else np.arange(len(fitted) + 3)
+        )
+        ax.plot(shown, fitted.take(shown, mode="clip"), color=MODEL, linewidth=1.3, label="fit")
     dress(ax, "electrons", "to the next peak (DN)")
     ax.xaxis.set_major_locator(MaxNLocator(8, integer=True))
+    legend(ax)
+
+
+def spacing_panels(summary: dict[str, Any]) -> list[Panel]:
+    """The spacing of the pooled pixels' peaks, and that of the model with the median bend."""
+    check, model, found = summary["checks"].get("spacing"), summary.get("model") or {}, summary["statistics"]
+    bent, fitted = "bend" in model.get("terms", ()), None
+    if spread := found["gain_spread"]:
+        bend = (found["maps"]["bend"]["median"] or 0) * np.diff(model["bend_shape"]) if bent else []
+        fitted = (1 + np.r_[bend, 0]) / spread["sensor_gain"]
+    if not check and not (bent and spread):
+        return []
+    if bent:
+        caption = "The first peaks are unevenly spaced, and the fit bends with them."
+    elif check["uneven"]:
+        caption = "The peaks are unevenly spaced, though the fit takes them as even."
+    else:
+        caption = "The peaks are evenly spaced, as the fit assumes."
+    return [panel("Peak spacing", caption, _draw_spacing, check, fitted)]
 
 
 def _draw_drift(ax: Axes, series: list[tuple[str, list[float], dict[str, Any]]], unit: str) -> None:
@@ -65,11 +93,8 @@ def _drift_caption(role: str, found: dict[str, Any], unit: str) -> str:
     return f"{role.capitalize()}: {' and '.join(faults) or 'steady'}."
 
 
-def stability_panels(summary: dict[str, Any]) -> list[Panel]:
+def drift_panels(summary: dict[str, Any]) -> list[Panel]:
     panels, checks = [], summary["checks"]
-    if spacing := checks.get("spacing"):
-        caption = "Uneven: the camera is nonlinear." if spacing["uneven"] else "Even, as the model assumes."
-        panels.append(panel("Peak spacing", caption, _draw_spacing, spacing, size=SMALL))
     drifts = list(zip(summary["inputs"], checks.get("drift") or (), strict=False))
     for key, (title, unit) in _DRIFTS.items():
         series = [
@@ -79,5 +104,5 @@ def stability_panels(summary: dict[str, Any]) -> list[Panel]:
         ]
         if series:
             caption = " ".join(_drift_caption(role, found, unit) for role, _, found in series)
-            panels.append(panel(f"{title} over the run", caption, _draw_drift, series, unit, size=SMALL))
+            panels.append(panel(f"{title} over the run", caption, _draw_drift, series, unit))
     return panels

@@ -66,7 +66,10 @@ def read_noise(
         table.append((name, f"{count:,} ({share(count, int(above[0, 0]))})"))
     table.append(("Largest", f"{number(largest)} e-"))
     caption = (
-        "The share of pixels above each read noise. Pixels without an estimate are not counted, and one "
-        "stack cannot show noise much above 0.4 e-."
+        "The share of the pixels whose peaks are wider than each value. Telegraph jumps are not included."
     )
-    return panel("The tail", caption, _draw_tail, levels, above), table
+    if len(summary["inputs"]) == 1:
+        caption += " One stack cannot show noise much above 0.4 e-."
+    if found["stderr"] and (error := found["stderr"] / median) > 0.1:
+        caption += f" Each pixel's estimate is uncertain by {error:.0%}, which widens the tail."
+    return panel("Tail of the read noise", caption, _draw_tail, levels, above), table

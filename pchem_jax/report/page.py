@@ -1,20 +1,27 @@
-"""The report: one HTML file that needs no network and runs no script."""
+"""The report: one HTML file that needs no network, and runs no script but its own viewer."""
 
+import base64
+import hashlib
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
 import jinja2
 
 from pchem_jax.files.writing import whole_or_absent
-from pchem_jax.maps import SensorMaps
 from pchem_jax.overview import overview
-from pchem_jax.plots.reducing import reduce_map
-from pchem_jax.report import checks, flags, quantities
+from pchem_jax.plots.images import draw_map
+from pchem_jax.report import checks, flags
 from pchem_jax.report.examples import example_panels
+from pchem_jax.report.figures import datasheet_rows
+from pchem_jax.report.layers import Viewer, unit_of, viewer
 from pchem_jax.report.noise import read_noise
+from pchem_jax.report.panels import WIDE, Panel, panel
 from pchem_jax.report.provenance import provenance
 from pchem_jax.report.reading import rows_of
-from pchem_jax.report.verdict import verdict
+from pchem_jax.report.response import response_panels
+from pchem_jax.report.verdict import spoken, verdict
+from pchem_jax.results.model import Fitted
 
 _MARK = '<meta name="generator" content="pchem-jax">'
 
@@ -26,33 +33,40 @@ def is_report(path: Path) -> bool:
         return _MARK.encode() in file.read(512)
 
 
-def _contents(maps: SensorMaps) -> dict[str, Any]:
-    summary, status = maps.summary, rows_of(maps.status)
-    statistics = summary["statistics"]
-    reduced = {
-        name: reduce_map(rows_of(maps[name]), status if statistics["ok"] else None)
-        for name in statistics["maps"]
-    }
-    if not statistics["ok"]:  # every pixel stood in for the ok ones
-        reduced = {name: each._replace(ok=each.flagged, flagged=each.ok) for name, each in reduced.items()}
+def _still_map(shown: Viewer, summary: dict[str, Any]) -> Panel | None:
+    if shown.first is None:
+        return None
+    name, reduced = shown.first
+    drawn = reduced, unit_of(name, summary), summary["origin"]
+    return panel(
+        spoken(name).capitalize(), shown.data["layers"][0]["description"], draw_map, *drawn, size=WIDE
+    )
+
+
+def _contents(maps: Fitted) -> dict[str, Any]:
+    summary, status = maps.summary, rows_of(maps["status"])
+    flagged = flags.find_flagged(status, summary["statistics"]["flags"])
+    shown = viewer(maps, flagged)
     return {
         "summary": summary,
+        "model": summary.get("model"),
         "verdict": verdict(summary),
         "overview": overview(summary),
-        "blocks": reduced["gain"].blocks,
-        "map_panels": quantities.map_panels(reduced, summary),
-        "flag_panel": flags.flag_panel(status, summary),
+        "datasheet": datasheet_rows(maps),
+        "viewer": shown,
+        "still_map": _still_map(shown, summary),
         "flag_colours": {flag.reasons[0]: colour for flag, colour in flags.COLOURS.items()},
-        "noise": read_noise(rows_of(maps.read_noise), status, summary),
-        "profile_panels": quantities.profile_panels(reduced, summary),
-        "histogram_panels": checks.histogram_panels(summary),
-        "stability_panels": checks.stability_panels(summary),
+        "listed_pixels": flags.listed_pixels(maps, flagged),
+        "listed_values": [f"{spoken(name)} ({summary['units'][name]})" for name in flags.LISTED_VALUES],
+        "linearity_panels": checks.spacing_panels(summary) + response_panels(maps),
+        "noise": read_noise(rows_of(maps["read_noise"]), status, summary),
+        "check_panels": checks.histogram_panels(summary) + checks.drift_panels(summary),
         "example_panels": example_panels(maps),
         "provenance": provenance(summary),
     }
 
 
-def write_report(maps: SensorMaps, path: Path) -> Path:
+def write_report(maps: Fitted, path: Path) -> Path:
     """Write the page from the maps and their summary; no frames are read."""
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("pchem_jax.report"),
@@ -61,7 +75,11 @@ def write_report(maps: SensorMaps, path: Path) -> Path:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    page = templates.get_template("page.html.jinja").render(_contents(maps), mark=_MARK)
+    script = resources.files("pchem_jax.report").joinpath("templates/viewer.js").read_text("utf-8")
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    page = templates.get_template("page.html.jinja").render(
+        _contents(maps), mark=_MARK, script=script, digest=digest
+    )
     with whole_or_absent(path) as partial:
         partial.write_bytes(page.encode("utf-8", "backslashreplace"))  # a file's name may not be Unicode
     return path

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-SMALL, MEDIUM, WIDE = (3.9, 2.9), (4.9, 2.9), (5.9, 3.4)
-BESIDE_WIDE = (3.9, 3.4)
+SMALL, WIDE = (3.9, 2.9), (5.9, 3.4)
 """Sizes in inches, in the proportions of the page's columns, so that all text comes out equally large."""
 
 _DPI = 150
+_MOST_BYTES = 2**18
 _DIGIT, _LABEL = 0.088, 0.32  # inches for a character of a tick's label, and for the tick and the axis label
 _BELOW, _ABOVE, _RIGHT, _COLOUR_BAR = 0.48, 0.26, 0.2, 1.1  # inches
 
@@ -41,8 +41,7 @@ def panel(
     caption: str,
     draw: Callable[..., None],
     *arguments: Any,
-    size: tuple[float, float] = MEDIUM,
-    most_bytes: float = 2**20,
+    size: tuple[float, float] = SMALL,
 ) -> Panel:
     """Call ``draw(ax, *arguments)``. A picture that is too large as a PNG becomes a JPEG."""
     figure = Figure(figsize=size)
@@ -53,6 +52,6 @@ def panel(
     for kind, options in (("png", {"compress_level": 2}), ("jpeg", {"quality": 80})):
         buffer = io.BytesIO()
         figure.savefig(buffer, format=kind, dpi=_DPI, pil_kwargs=options)
-        if buffer.tell() <= most_bytes:
+        if buffer.tell() <= _MOST_BYTES:
             break
     return Panel(title, caption, f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}")

@@ -24,6 +24,8 @@ def _input(source: dict[str, Any]) -> str:
 def _setting(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
+    if isinstance(value, list) and all(isinstance(each, int | float) for each in value):
+        return ", ".join(f"{each:g}" for each in value)
     return "not given" if value is None else str(value)
 
 

@@ -1,7 +1,8 @@
-"""The inspector's picture: a pixel's values, its four views, and the histogram of each further stack."""
+"""The inspector's picture: a pixel's values, its views, and the histogram of each further stack."""
 
 import textwrap
 from pathlib import Path
+from typing import Any
 
 from matplotlib import font_manager
 from matplotlib.axes import Axes
@@ -12,12 +13,15 @@ from pchem_jax.errors import InputError
 from pchem_jax.files.writing import check_free, whole_or_absent
 from pchem_jax.overview import Overview
 from pchem_jax.plots import views
-from pchem_jax.plots.samples import binned
+from pchem_jax.plots.samples import usable
+from pchem_jax.report.examples import stack_title
 from pchem_jax.report.inspector.pixel import Pixel
 from pchem_jax.report.verdict import spoken
+from pchem_jax.sensor.binned import binned
+from pchem_jax.sensor.examples import TRACED_FRAMES
 
 _SUFFIXES = (".png", ".pdf", ".svg")
-_JOINT = "The four views are of the main stack. EM sees only that, so it may climb past the joint fit."
+_JOINT = "EM sees only the main stack, so it may climb past the joint fit."
 _WIDTH, _ROW, _LINE = 11, 3.5, 0.19  # inches
 
 
@@ -45,21 +49,31 @@ def _write_values(table: Axes, notes: Axes, shown: Overview, paragraphs: str) ->
     notes.set_axis_off()
 
 
-def write_picture(pixel: Pixel, path: Path) -> None:
-    shown, (main, *others) = pixel.overview(), pixel.samples
-    samples, fit = pixel.samples[main], pixel.parameters(main)
-    bins = binned(samples)
-    plots = [
-        ("Histogram", views.draw_histogram, bins, fit),
-        ("Fourier magnitude", views.draw_fourier, bins, fit),
-        ("Counted electrons", views.draw_electrons, samples, fit),
-        ("Likelihood", views.draw_likelihood, bins, fit),
+def _plots(pixel: Pixel) -> list[tuple[str, Any, Any, str]]:
+    """Each plot's title, function, data and stack. Telegraph jumps show best in the darkest stack's trace."""
+    (main, *others), samples = pixel.samples, pixel.samples
+    bins = {role: binned(usable(values)) for role, values in samples.items()}
+    darkest = "dark" if "dark" in samples else min(samples, key=lambda role: pixel.models[role][0].exposure)
+    plots: list[tuple[str, Any, Any, str]] = [
+        ("Histogram", views.draw_histogram, bins[main], main),
+        ("Fourier magnitude", views.draw_fourier, bins[main], main),
+        ("Counted electrons", views.draw_electrons, usable(samples[main]), main),
+        ("Likelihood", views.draw_likelihood, bins[main], main),
     ]
     plots += [
-        (spoken(role).capitalize(), views.draw_histogram, binned(pixel.samples[role]), pixel.parameters(role))
-        for role in others
+        (f"Trace of {stack_title(role)}", views.draw_trace, samples[role][:TRACED_FRAMES], role)
+        for role in dict.fromkeys([main, darkest])
     ]
-    paragraphs = "\n".join(textwrap.fill(note, 64) for note in shown.notes + [_JOINT] * bool(others))
+    return plots + [
+        (f"Histogram of {stack_title(role)}", views.draw_histogram, bins[role], role) for role in others
+    ]
+
+
+def write_picture(pixel: Pixel, path: Path) -> None:
+    shown, plots = pixel.overview(), _plots(pixel)
+    paragraphs = "\n".join(
+        textwrap.fill(note, 64) for note in shown.notes + [_JOINT] * (len(pixel.samples) > 1)
+    )
     heights = [_LINE * max(len(shown.quantities), paragraphs.count("\n") + 1)]
     heights += [_ROW - 1] * ((len(plots) + 1) // 2)
     layout = ConstrainedLayoutEngine(w_pad=0.12, h_pad=0.1)
@@ -68,8 +82,8 @@ def write_picture(pixel: Pixel, path: Path) -> None:
     figure.suptitle(title, weight="bold", parse_math=False, usetex=False)
     table, notes, *axes = figure.subplots(len(heights), 2, height_ratios=heights).flat
     _write_values(table, notes, shown, paragraphs)
-    for ax, (name, draw, data, parameters) in zip(axes, plots, strict=False):
-        draw(ax, data, parameters)  # type: ignore[operator]
+    for ax, (name, draw, data, role) in zip(axes, plots, strict=False):
+        draw(ax, data, *pixel.models[role])
         ax.set_title(name, loc="left", size="medium", weight="bold")
     for ax in axes[len(plots) :]:
         ax.remove()

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from pchem_jax.errors import InputError
-from pchem_jax.overview import Overview, number
-from pchem_jax.parameters import Parameters
+from pchem_jax.overview import NEUTRAL, Overview, measured
+from pchem_jax.parameters import Camera, Parameters
 from pchem_jax.status import Status
 
 
@@ -27,29 +27,15 @@ def within(
     return row, column
 
 
-def _measured(value: float, error: float) -> tuple[str, str]:
-    """A value with enough digits for its error to matter, and the error."""
-    if not math.isfinite(value):
-        return "none", "none"
-    if not (value and 0 < error < math.inf):
-        return number(value), "none"
-    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
-    return f"{value:.{min(max(digits, 4), 15)}g}", number(error, 2)
-
-
 @dataclass(frozen=True)
 class Pixel:
     place: tuple[int, int]  # on the whole sensor
     source: str  # the main stack's name
     method: str  # where the fit comes from
-    samples: dict[str, Float[np.ndarray, " _"]]  # the finite ones, by the role of their stack
-    values: dict[str, float]  # by the name of their map, standard errors too
-    units: dict[str, str]  # of the fitted quantities
+    samples: dict[str, Float[np.ndarray, " _"]]  # by the role of their stack, with NaN for an unusable frame
+    models: dict[str, tuple[Parameters, Camera]]  # by role
+    quantities: dict[str, tuple[float, float, str]]  # value, standard error and unit
     status: Status
-
-    def parameters(self, role: str) -> Parameters:
-        exposure = self.values["exposure" if role == "stack" else f"{role}_exposure"]
-        return Parameters(exposure, self.values["gain"], self.values["bias"], self.values["sigma"])
 
     def overview(self) -> Overview:
         headline = "Pixel {},{} of {}: {}".format(
@@ -57,8 +43,9 @@ class Pixel:
         )
         rows: list[tuple[str, ...]] = [("quantity", "value", "error", "unit")]
         rows += [
-            (name, *_measured(self.values[name], self.values[f"{name}_stderr"]), unit)
-            for name, unit in self.units.items()
+            (name, *measured(value, error), unit)
+            for name, (value, error, unit) in self.quantities.items()
+            if name not in NEUTRAL or (math.isfinite(value) and value != NEUTRAL[name])
         ]
         advice = [f"{flag.reasons[0]}: {flag.advice}" for flag in self.status]
         return Overview(headline, rows, [], [*advice, self.method])

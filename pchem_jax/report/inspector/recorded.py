@@ -1,6 +1,7 @@
 """A pixel of saved results, with its samples from the inputs that the results record."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,18 +11,21 @@ from jaxtyping import Float
 
 from pchem_jax.errors import InputError
 from pchem_jax.files.readers import ReadOptions, Stack, open_stack
-from pchem_jax.maps import SensorMaps
-from pchem_jax.plots.samples import usable
-from pchem_jax.report.examples import saved_histogram
+from pchem_jax.limits import MAX_VALUE
+from pchem_jax.overview import quantities
+from pchem_jax.report.examples import pixel_model, saved_histogram
 from pchem_jax.report.inspector.pixel import Pixel, within
+from pchem_jax.results.model import Fitted
 from pchem_jax.status import Status
 
 _MEND = "inspect the frames themselves: pchem-jax inspect STACK --pixel ROW,COLUMN"
 _EDGE_CASES = 0.01  # the share of samples that rounding may put in a neighbouring bin
 
 
-def read_pixel(stack: Stack, row: int, column: int) -> np.ndarray:
-    return stack.read(slice(None), slice(row, row + 1), slice(column, column + 1))[:, 0, 0]
+def read_pixel(stack: Stack, row: int, column: int) -> Float[np.ndarray, " frames"]:
+    """With NaN for a sample that is of no use."""
+    samples = stack.read(slice(None), slice(row, row + 1), slice(column, column + 1))[:, 0, 0].astype(float)
+    return np.where(np.abs(samples) <= MAX_VALUE, samples, np.nan)
 
 
 def _changed(source: dict[str, Any], how: str) -> InputError:
@@ -61,7 +65,7 @@ def _reopened(source: dict[str, Any], summary: dict[str, Any]) -> Iterator[Stack
 def _check_contents(stack: Stack, source: dict[str, Any], example: dict[str, Any]) -> None:
     """The summary keeps a histogram of the main stack, whose samples must still be there."""
     saved = saved_histogram(example)
-    found = saved.tally(usable(read_pixel(stack, example["row"], example["column"])))
+    found = saved.tally(read_pixel(stack, example["row"], example["column"]))
     if np.maximum(saved.counts - found.counts, 0).sum() > _EDGE_CASES * saved.counts.sum():
         raise _changed(source, "its values have changed")
 
@@ -72,22 +76,30 @@ def _samples(
     with _reopened(source, summary) as stack:
         if source["role"] == "stack" and summary["examples"]:
             _check_contents(stack, source, summary["examples"][0])
-        spoiled = source["blank"]["first"] + source["repeated"]["first"]
-        return usable(np.delete(read_pixel(stack, *index), spoiled))
+        samples = read_pixel(stack, *index)
+    samples[source["blank"]["first"] + source["repeated"]["first"]] = np.nan
+    return samples
 
 
-def recorded_pixel(maps: SensorMaps, place: tuple[int, int]) -> Pixel:
+def recorded_pixel(maps: Fitted, place: tuple[int, int]) -> Pixel:
     summary = maps.summary
-    index = within(place, summary["origin"], maps.shape, "the maps")
+    index = within(place, summary["origin"], summary["shape"], "the maps")
     method = "This is the saved fit."
     if index != place:
         method += " In the maps' arrays, the pixel is at [{}, {}].".format(*index)
+
+    def value(name: str) -> float:
+        return float(maps[name][index]) if name in summary["units"] else math.nan
+
     return Pixel(
         place,
         summary["inputs"][0]["name"],
         method,
         {source["role"]: _samples(source, summary, index) for source in summary["inputs"]},
-        {name: float(maps[name][index]) for name in summary["units"]},
-        {name: summary["units"][name] for name in summary["statistics"]["maps"]},
-        Status(int(maps.status[index])),
+        {source["role"]: pixel_model(maps, source["role"], index) for source in summary["inputs"]},
+        {
+            name: (value(name), value(f"{name}_stderr"), summary["units"][name])
+            for name in quantities(summary)
+        },
+        Status(int(maps["status"][index])),
     )

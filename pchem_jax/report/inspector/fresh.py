@@ -1,0 +1,60 @@
+"""A pixel that is fitted alone, from its stacks."""
+
+import math
+from typing import Any
+
+import pchem_jax as pj
+from pchem_jax.files.readers import Stack
+from pchem_jax.limits import MIN_FRAMES
+from pchem_jax.parameters import Camera, Parameters
+from pchem_jax.plots.samples import usable
+from pchem_jax.report.inspector.pixel import Pixel
+from pchem_jax.report.inspector.recorded import read_pixel
+from pchem_jax.results.model import PAPER, map_name
+from pchem_jax.status import Status
+from pchem_jax.units import quantity_units
+
+_ALONE = "This is a fit of the pixel alone. In a map the other pixels guide it, so its values may differ."
+
+
+def _by_name(values: Any, name: str) -> float:
+    """The quantity of a `PixelFit`, or of its errors, that goes by the name of a map."""
+    if name.startswith("level_"):
+        _, level, quantity = name.split("_")
+        found = getattr(values, f"level_{quantity}s", None)
+        return found[int(level) - 1] if found else math.nan
+    return math.nan if (found := getattr(values, name, None)) is None else found
+
+
+def fresh_pixel(
+    stacks: dict[str, Stack], place: tuple[int, int], index: tuple[int, int], **options: Any
+) -> Pixel:
+    """``stacks`` are by role, ``index`` is the pixel's place in them, and `fit` takes the ``options``."""
+    samples = {role: read_pixel(stack, *index) for role, stack in stacks.items()}
+    others = {role: usable(values) for role, values in samples.items()}
+    main, fit = others.pop("stack"), None
+    levels = [values for role, values in others.items() if role != "dark"]
+    if len(main) >= MIN_FRAMES and all(len(values) > 1 for values in others.values()):
+        fit = pj.fit(main, dark=others.get("dark"), levels=levels, **options)
+
+    def model(role: str) -> tuple[Parameters, Camera]:
+        names = map_name("exposure", role), "gain", "bias", "sigma"
+        dispersion = _by_name(fit, map_name("dispersion", role))
+        camera = getattr(fit, "camera", PAPER)._replace(
+            dispersion=1.0 if math.isnan(dispersion) else dispersion
+        )
+        return Parameters(*(_by_name(fit, name) for name in names)), camera
+
+    units = quantity_units(levels=len(levels), dark="dark" in stacks, timed=False)
+    return Pixel(
+        place,
+        stacks["stack"].name,
+        _ALONE,
+        samples,
+        {role: model(role) for role in stacks},
+        {
+            name: (_by_name(fit, name), _by_name(fit and fit.stderr, name), unit)
+            for name, unit in units.items()
+        },
+        fit.status if fit else Status.NO_DATA,
+    )
