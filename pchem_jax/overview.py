@@ -12,6 +12,8 @@ NEUTRAL: dict[str, float] = {
 }
 """The value that each map of the camera model has under the paper's."""
 
+_POOR_GAIN = 0.03  # the relative error of one pixel's gain
+
 
 class Overview(NamedTuple):
     headline: str
@@ -56,16 +58,22 @@ def share(part: int, whole: int) -> str:
     return f"{min(percent, 99.9) if part < whole else 100:.1f}%"
 
 
+def gains_are_noise(statistics: dict[str, Any]) -> bool:
+    """Whether the sensor's gain is far nearer to a pixel's true gain than the pixel's own estimate is."""
+    spread = statistics["gain_spread"]
+    return bool(spread and spread["noise"] > max(2 * spread["true"], _POOR_GAIN))
+
+
 def gain_verdict(statistics: dict[str, Any]) -> str:
     """Whether the gain map shows the sensor or the noise of its estimate."""
-    spread, median = statistics["gain_spread"], statistics["maps"]["gain"]["median"]
-    skewed = spread["noise"] > max(spread["true"], 0.02) and abs(median / spread["sensor_gain"] - 1) > 0.005
+    spread = statistics["gain_spread"]
     true, noise = 100 * spread["true"], 100 * spread["noise"]
     shows = "the sensor" if true > 2 * noise else "mostly noise" if noise > true else "both"
+    skew = " That noise skews the mean of the map, so use the sensor's gain."
     return (
         f"The sensor's gain is {number(spread['sensor_gain'])} e-/DN. Pixels truly differ by {true:.2f}%, "
         f"and each estimate has {noise:.2f}% of noise: the gain map shows {shows}."
-    ) + " That noise skews the map's median, so use the sensor's gain." * skewed
+    ) + skew * gains_are_noise(statistics)
 
 
 def common_noise_note(summary: dict[str, Any]) -> list[str]:
@@ -97,8 +105,11 @@ def overview(summary: dict[str, Any]) -> Overview:
     for name, found in statistics["maps"].items():
         if name in NEUTRAL and {found["p05"], found["p95"]} <= {NEUTRAL[name], None}:
             continue
+        middle = number(found["median"])
+        if name == "gain" and gains_are_noise(statistics):
+            middle = f"{number(statistics['gain_spread']['sensor_gain'])} (sensor)"
         span = f"{number(found['p05'])} to {number(found['p95'])}"
-        row = (name, summary["units"][name], number(found["median"]), span, number(found["stderr"], 2))
+        row = (name, summary["units"][name], middle, span, number(found["stderr"], 2))
         table.append((*row[:2], "none", "too small to measure", row[4]) if at_floor(name, found) else row)
     flags: list[tuple[str, ...]] = [
         (Status[name].reasons[0], f"{count:,} ({share(count, pixels)})", Status[name].advice)

@@ -162,12 +162,14 @@ def statistics(
     # An ambiguous zero peak leaves the gain good. In a joint fit, dropping the pixels whose gain is too
     # uncertain would keep those whose variance happened to come out high.
     trusted = selection(only_flags(status, Status.ZERO_PEAK_AMBIGUOUS | Status.PEAKS_UNRESOLVED * joint))
+    spread = gain_spread(sample["gain"][trusted], sample["gain_stderr"][trusted], shared_error)
     count, flags = _flag_counts(sample)
     return {
+        "gain": spread and spread["sensor_gain"],
         "ok": count,
         "over": "ok" if ok.any() else "all",
         "flags": flags,
         "outliers": sum(int(band.sum(dtype=np.int64)) for band in sample.bands("outliers")),
         "maps": maps,
-        "gain_spread": gain_spread(sample["gain"][trusted], sample["gain_stderr"][trusted], shared_error),
+        "gain_spread": spread,
     }
