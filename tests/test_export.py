@@ -1,10 +1,13 @@
+import csv
 import json
 import sys
 
 import numpy as np
 import pytest
 import tifffile
-from test_report_results import ORIGIN, resized, results, run
+from scipy.io import loadmat
+from test_report_results import ORIGIN, camera, ccd, resized, results, run
+from true_maps import VERSION_1
 
 import pchem_jax as pj
 
@@ -13,13 +16,13 @@ def export(kind, path, *more, folder=None):
     return run("export", folder or results().folder / "maps", "--format", kind, "-o", path, *more)
 
 
-def check_calibration(offset, gain, variance):
+def check_calibration(offset, gain, variance, rtol=1e-6):
     maps = results().maps
     ok, stuck = maps.ok, maps.flagged(pj.Status.STUCK)
     for plane, expected in ((offset, maps.bias), (gain, 1 / maps.gain), (variance, maps.sigma**2)):
         assert plane.dtype == np.float32
         assert (np.isfinite(plane) & (plane > 0)).all()
-        np.testing.assert_allclose(plane[ok], expected[ok], rtol=1e-6)
+        np.testing.assert_allclose(plane[ok], expected[ok], rtol=rtol)
     np.testing.assert_allclose(gain[stuck], np.median(gain[ok]), rtol=1e-3)
     np.testing.assert_allclose(offset[stuck], np.median(offset[ok]), rtol=1e-3)
     assert (variance[stuck] > np.quantile(variance[ok], 0.95)).all()
@@ -100,8 +103,113 @@ def test_fits_holds_the_whole_result(tmp_path):
         assert json.loads(file["SUMMARY"].data["JSON"][0]) == maps.summary
         for name, unit in maps.summary["units"].items():
             np.testing.assert_array_equal(file[name].data, maps[name])
-            assert file[name].header["BUNIT"] == unit
+            assert file[name].header.comments["BUNIT"] == unit
         assert dict(zip(file["FLAGS"].data["NAME"], file["FLAGS"].data["MASK"], strict=True))["MISFIT"] == 128
+
+
+@pytest.mark.parametrize("folder", [lambda: camera().folder, lambda: VERSION_1], ids=["camera", "version 1"])
+def test_the_archives_hold_the_peaks_and_every_term(tmp_path, folder):
+    h5py, fits = pytest.importorskip("h5py"), pytest.importorskip("astropy.io.fits")
+    maps = pj.load(folder())
+    export("hdf5", tmp_path / "maps.h5", folder=folder())
+    export("fits", tmp_path / "maps.fits", folder=folder())
+    with h5py.File(tmp_path / "maps.h5") as one, fits.open(tmp_path / "maps.fits", memmap=False) as other:
+        other.verify("exception")
+        for read in (lambda name: one[name][()], lambda name: other[name].data):
+            peaks = read("peaks")
+            np.testing.assert_allclose(peaks, maps.peaks(len(peaks)), rtol=1e-6)
+            np.testing.assert_allclose(peaks[-1] - peaks[-2], 1 / maps.gain, rtol=1e-4)
+            for name in maps.summary["units"]:
+                np.testing.assert_array_equal(read(name), maps[name])
+
+
+def test_the_mask_is_set_where_a_pixel_is_flagged(tmp_path):
+    export("mask", tmp_path / "bad.tif")
+    mask = tifffile.imread(tmp_path / "bad.tif")
+    assert mask.any()
+    np.testing.assert_array_equal(mask, (~results().maps.ok).astype(np.uint8), strict=True)
+
+
+def test_the_table_lists_each_flagged_pixel_at_its_place_in_the_frame(tmp_path, monkeypatch):
+    monkeypatch.setattr("pchem_jax.files.exports.flagged._BAND", 100)
+    maps = pj.load(camera().folder)
+    maps.summary["origin"] = ORIGIN
+    maps.status[20, 3] = pj.Status.MISFIT | pj.Status.NOISY
+    maps.save(tmp_path / "maps")
+    export("csv", tmp_path / "bad.csv", folder=tmp_path / "maps")
+    lines = csv.DictReader((tmp_path / "bad.csv").read_text().splitlines())
+    found = {(int(line["row"]) - ORIGIN[0], int(line["column"]) - ORIGIN[1]): line for line in lines}
+    assert list(found) == list(map(tuple, np.argwhere(~maps.ok)))
+    assert (found[20, 3]["status"], found[20, 3]["reasons"]) == ("384", "misfit; noisy")
+    for name in ("gain", "bias_stderr", "bend", "dispersion", "telegraph_step", "loss"):
+        assert np.float32(found[20, 3][name]) == maps[name][20, 3]
+    assert {line["gain"] for line in found.values() if line["reasons"] == "stuck"} == {""}
+
+
+def test_without_a_flagged_pixel_the_table_has_only_its_header(tmp_path):
+    resized((2, 3)).save(tmp_path / "maps")
+    export("csv", tmp_path / "bad.csv", folder=tmp_path / "maps")
+    (header,) = (tmp_path / "bad.csv").read_text().splitlines()
+    assert header.startswith("row,column,status,reasons,gain,gain_stderr,bias")
+
+
+def in_dn(kind, folder, *more, results=None):
+    """Offset, gain in DN/e- and variance in DN^2, as the format's software would take them."""
+    output = export(kind, folder / "camera.tif", *more, folder=results)
+    if kind == "gdsc":
+        return tifffile.imread(folder / "camera.tif")
+    if kind == "picasso":
+        with pytest.importorskip("h5py").File(folder / "camera.tif") as file:
+            return np.array([file[name] for name in ("offset", "gain", "variance")])
+    if kind == "pyme":
+        dark, variance, flat = (
+            tifffile.imread(folder / f"camera_{name}.tif") for name in ("dark", "variance", "flatfield")
+        )
+        assert flat.mean() == pytest.approx(1)
+        gain = flat * float(output.split("ElectronsPerCount to ")[1].split()[0].rstrip("."))
+        return np.array([dark, 1 / gain, variance / gain**2])
+    found = loadmat(folder / "camera.tif")
+    gain = found["gainmap"] if kind == "smap-inverse" else 1 / found["gainmap"]
+    return np.array([found["offsetmap"], gain, found["varmap"]])
+
+
+@pytest.mark.parametrize("kind", ["pyme", "smap", "smap-inverse"])
+def test_pyme_and_smap_get_maps_of_the_whole_frame(tmp_path, kind):
+    planes = in_dn(kind, tmp_path)
+    assert planes.shape == (3, 24, 32) and (planes > 0).all()
+    check_calibration(*planes[:, ORIGIN[0] :, ORIGIN[1] :], rtol=1e-4)
+
+
+def test_pyme_s_three_files_are_guarded_together(tmp_path):
+    (tmp_path / "pyme_flatfield.tif").write_text("mine")
+    with pytest.raises(pj.InputError, match="--overwrite"):
+        export("pyme", tmp_path)
+    assert len(list(tmp_path.iterdir())) == 1
+    export("pyme", tmp_path, "--overwrite")
+    assert [tifffile.imread(path).shape for path in tmp_path.iterdir()] == [(24, 32)] * 3
+
+
+@pytest.mark.parametrize("kind", ["picasso", "gdsc", "pyme", "smap"])
+def test_a_misfit_pixel_s_gain_is_not_passed_on(tmp_path, kind):
+    maps = resized((3, 4))
+    maps.status[1, 2], maps.gain[1, 2] = pj.Status.MISFIT, 0.2
+    maps.save(tmp_path / "maps")
+    _, gain, variance = in_dn(kind, tmp_path, results=tmp_path / "maps")
+    assert gain[1, 2] == pytest.approx(np.median(1 / maps.gain[maps.ok]), rel=1e-4)
+    assert variance[1, 2] >= np.quantile(variance, 0.9)
+
+
+def test_a_camera_s_dark_frames_hold_its_bend_and_telegraph_noise(tmp_path):
+    offset, _, variance = in_dn("gdsc", tmp_path, "--dark-signal", results=camera().folder)
+    dark, ok, jumps = camera().sensor.dark, camera().maps.ok, camera().maps["telegraph_step"] > 0
+    for chosen in (ok & jumps, ok & ~jumps):
+        assert np.mean((offset - dark.mean(0))[chosen]) == pytest.approx(0, abs=0.06)
+        assert np.mean(variance[chosen] / dark.var(0)[chosen]) == pytest.approx(1, abs=0.02)
+
+
+def test_where_each_gain_is_mostly_noise_the_sensor_s_is_exported(tmp_path, real_data):
+    ccd(real_data).save(tmp_path / "maps")
+    np.testing.assert_allclose(1 / in_dn("pyme", tmp_path, results=tmp_path / "maps")[1], 3.61, rtol=0.005)
 
 
 def test_with_nothing_to_fill_from_nothing_is_written(tmp_path):
@@ -130,7 +238,7 @@ def test_a_file_is_replaced_only_when_asked_and_only_whole(tmp_path, monkeypatch
 
 @pytest.mark.parametrize(
     ("kind", "cause"),
-    [("picasso", r"\[hdf5\]"), ("hdf5", r"\[hdf5\]"), ("fits", r"\[fits\]"), ("csv", "picasso, gdsc")],
+    [("picasso", r"\[hdf5\]"), ("hdf5", r"\[hdf5\]"), ("fits", r"\[fits\]"), ("xls", "picasso, gdsc")],
 )
 def test_a_missing_extra_or_format_is_named(tmp_path, monkeypatch, kind, cause):
     results()

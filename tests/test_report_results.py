@@ -1,4 +1,4 @@
-"""One small result, shared by the tests of the report, the plots, the inspector and the exports."""
+"""Small results, shared by the tests of the report, the plots, the inspector and the exports."""
 
 import atexit
 import copy
@@ -10,10 +10,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import tifffile
+from true_maps import sample_of, true_maps
 from typer.testing import CliRunner
 
 import pchem_jax as pj
 from pchem_jax.cli.main import app
+from pchem_jax.sensor.datasheet import datasheet
 
 ORIGIN = (2, 4)
 
@@ -22,11 +24,31 @@ def run(*arguments):
     return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False).stdout
 
 
+def _folder():
+    folder = Path(tempfile.mkdtemp())
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
+
+
+@functools.cache
+def camera():
+    """The true maps of a sensor with bent peaks, lost charge, telegraph noise and three levels of light."""
+    faults = {"stuck": 0.005, "telegraph": 0.1, "telegraph_form": "one-sided", "telegraph_step": 2.5}
+    sensor = pj.simulate("qcmos", shape=(24, 32), uneven_codes=0, **faults)
+    maps, folder = true_maps(sensor, light=[4, 8, 20]), _folder()
+    maps.save(folder)
+    return SimpleNamespace(folder=folder, sensor=sensor, maps=maps)
+
+
+@functools.cache
+def ccd(real_data):
+    return pj.characterize(real_data / "ccd" / "flat.tif", dark=real_data / "ccd" / "dark.tif")
+
+
 @functools.cache
 def results():
     """A region of a sensor with stuck pixels, fitted with a dark stack."""
-    folder = Path(tempfile.mkdtemp())
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    folder = _folder()
     sensor = pj.simulate(shape=(24, 32), dark_frames=500, stuck=0.01, exposure=2.5)
     for name in ("stack", "dark"):
         tifffile.imwrite(folder / f"{name}.tif", getattr(sensor, name))
@@ -51,6 +73,8 @@ def resized(shape, *, scale=1.0, status=pj.Status.OK, blank=False):
         figures.update(dict.fromkeys(figures, None if blank else float(np.median(arrays[name]))))
     found |= {"ok": 0 if status else pixels, "over": "all" if status else "ok", "gain_spread": None}
     found["flags"] = {flag.name: pixels * (flag in status) for flag in pj.Status}
+    if "datasheet" in summary:
+        summary["datasheet"] = datasheet(sample_of(arrays), summary | {"shape": list(shape)})
     example = summary["examples"][0] | {"row": 0, "column": 0}
     example |= {"first": example["first"] * scale, "width": scale}
     summary |= {"shape": list(shape), "sensor_shape": list(shape), "origin": [0, 0], "examples": [example]}

@@ -1,24 +1,27 @@
 """The maps as localization software takes them: float32, in DN, and without gaps.
 
-Such software models a pixel as ``offset + gain * Poisson + Normal(0, variance)``. That is the fitted model,
+Such software models a pixel as ``offset + gain * Poisson + Normal(0, variance)``. That is the paper's model,
 so the offset is the bias and the variance is sigma squared. Dark signal is in neither: it is Poisson, and
-joins the background. The software's own calibration takes the mean and variance of dark frames instead, which
-``dark_signal`` reproduces.
+joins the background. The software's own calibration takes the mean and variance of dark frames instead.
 """
 
 from collections.abc import Mapping
-from typing import Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
-from jaxtyping import Float32
+from jaxtyping import Float, Float32
 
 from pchem_jax.errors import InputError
+from pchem_jax.overview import gains_are_noise, number
 from pchem_jax.status import Status
 
 Plane = Literal["offset", "gain", "variance"]
 PLANES: tuple[Plane, ...] = ("offset", "gain", "variance")
 
-_TOLERATED = Status.NOISY | Status.MISFIT | Status.OUTLIERS | Status.ZERO_PEAK_AMBIGUOUS
+Added: TypeAlias = tuple[Float[np.ndarray, "rows columns"] | float, Float[np.ndarray, "rows columns"] | float]
+"""A mean and a variance, in electrons, that each pixel has besides its bias and sigma."""
+
+_TOLERATED = Status.NOISY | Status.OUTLIERS | Status.ZERO_PEAK_AMBIGUOUS
 """Flags that leave a pixel's own estimate better than the sensor's median."""
 
 _HIGH_VARIANCE = 0.99  # quantile
@@ -27,13 +30,10 @@ _HIGH_VARIANCE = 0.99  # quantile
 class Calibration:
     """Makes one plane at a time, so that a large sensor's are never all in memory."""
 
-    def __init__(self, arrays: Mapping[str, np.ndarray], *, dark_signal: bool) -> None:
-        if dark_signal and "dark_exposure" not in arrays:
-            raise InputError(
-                "These results hold no dark signal. Map the sensor with --dark, or leave out --dark-signal."
-            )
-        self._arrays, self._dark_signal, status = arrays, dark_signal, arrays["status"]
-        self.shape = status.shape
+    def __init__(self, arrays: Mapping[str, np.ndarray], summary: dict[str, Any], added: Added) -> None:
+        self._arrays, self._summary, self._added, status = arrays, summary, added, arrays["status"]
+        self.shape, statistics = status.shape, summary["statistics"]
+        self._one_gain = statistics["gain_spread"]["sensor_gain"] if gains_are_noise(statistics) else None
         self._usable = status & ~np.uint16(_TOLERATED) == 0
         for name in PLANES:
             plane = self._converted(name)
@@ -47,41 +47,42 @@ class Calibration:
         self._kept = int(np.count_nonzero(status[self._usable]))
 
     def _converted(self, name: Plane) -> Float32[np.ndarray, "rows columns"]:
-        maps = self._arrays
+        maps, (mean, variance) = self._arrays, self._added
         with np.errstate(all="ignore"):
             if name == "gain":
-                return np.asarray(1 / maps["gain"], np.float32)
-            found, power = (maps["bias"], 1) if name == "offset" else (maps["sigma"] ** 2, 2)
-            if self._dark_signal:
-                found = found + maps["dark_exposure"] / maps["gain"] ** power
+                found = np.broadcast_to(1 / (self._one_gain or maps["gain"]), self.shape)
+            elif name == "offset":
+                found = maps["bias"] + mean / maps["gain"]
+            else:
+                found = maps["sigma"] ** 2 + variance / maps["gain"] ** 2
             return np.array(found, np.float32)
 
-    def plane(self, name: Plane) -> Float32[np.ndarray, "rows columns"]:
-        """A failed pixel gets the median offset and gain, and a high variance for little weight."""
+    def plane(self, name: Plane, *, whole_frame: bool = False) -> Float32[np.ndarray, "rows columns"]:
+        """A failed pixel gets the median offset and gain, and a high variance for little weight.
+
+        With ``whole_frame``, so do the pixels around a region.
+        """
         plane, failed = self._converted(name), ~self._usable
-        if self.filled:
-            point = _HIGH_VARIANCE if name == "variance" else 0.5
-            fill = np.quantile(plane[self._usable], point, overwrite_input=True)
-            own = np.nan_to_num(plane[failed], posinf=0)
-            plane[failed] = np.maximum(own, fill) if name == "variance" else fill
+        point = _HIGH_VARIANCE if name == "variance" else 0.5
+        fill = np.quantile(plane[self._usable], point, overwrite_input=True)
+        own = np.nan_to_num(plane[failed], posinf=0)
+        plane[failed] = np.maximum(own, fill) if name == "variance" else fill
+        if whole_frame:
+            before = self._summary["origin"]
+            after = np.subtract(self._summary["sensor_shape"], self.shape) - before
+            return np.pad(plane, np.transpose([before, after]), constant_values=fill)
         return plane
 
-    def describe(self) -> str:
-        lines = [
-            "Offset is in DN, gain in DN/e- and variance in DN^2.",
-            f"Filled {self.filled:,} of {self._usable.size:,} pixels"
-            + (
-                ", which had failed, with the median offset and gain and a high variance."
-                if self.filled
-                else "."
-            ),
-        ]
+    def notes(self) -> list[str]:
+        how = ", which had failed, with the median offset and gain and a high variance"
+        lines = [f"Filled {self.filled:,} of {self._usable.size:,} pixels{how * bool(self.filled)}."]
         if self._kept:
             lines.append(f"Flagged pixels that keep their own estimates: {self._kept:,}.")
-        if self._dark_signal:
+        if self._one_gain:
             lines.append(
-                "Offset and variance are those of a dark frame, at the dark stack's integration time."
+                f"Every pixel has the sensor's gain, {number(self._one_gain)} e-/DN, since its own estimate "
+                "is mostly noise."
             )
-        elif "dark_exposure" in self._arrays:
-            lines.append("Offset and variance leave out the dark signal; --dark-signal adds it.")
-        return "\n".join(lines)
+        if "bend" in (self._summary.get("model") or {}).get("terms", ()):
+            lines.append("This format takes pixels as linear, so it cannot undo the bend of the first peaks.")
+        return lines

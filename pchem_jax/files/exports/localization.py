@@ -1,6 +1,7 @@
-"""Camera calibration files of Picasso and GDSC SMLM."""
+"""Camera calibration files of Picasso, GDSC SMLM, PYME and SMAP. Each writer says what its units are."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +9,16 @@ import numpy as np
 import tifffile
 
 from pchem_jax._version import __version__
+from pchem_jax.files.authorship import SOFTWARE
 from pchem_jax.files.exports.calibration import PLANES, Calibration
 from pchem_jax.files.extras import require
 
+PYME_IMAGES = ("dark", "variance", "flatfield")
 
-def write_picasso(path: Path, calibration: Calibration, summary: dict[str, Any]) -> None:
+_IN_DN = "Offset is in DN, gain in DN/e- and variance in DN^2."
+
+
+def write_picasso(path: Path, calibration: Calibration, summary: dict[str, Any]) -> str:
     h5py = require("h5py", "hdf5", "Exporting for Picasso")
     with h5py.File(path, "w") as file:
         for name in PLANES:
@@ -27,9 +33,10 @@ def write_picasso(path: Path, calibration: Calibration, summary: dict[str, Any])
             "Origin (row, column)": summary["origin"],
         }
         file.attrs["metadata"] = json.dumps(metadata)
+    return _IN_DN
 
 
-def write_gdsc(path: Path, calibration: Calibration, summary: dict[str, Any]) -> None:
+def write_gdsc(path: Path, calibration: Calibration, summary: dict[str, Any]) -> str:
     """An ImageJ stack. The plugin takes the place of a region on the sensor from the image's origin."""
     top, left = summary["origin"]
     tifffile.imwrite(
@@ -40,4 +47,35 @@ def write_gdsc(path: Path, calibration: Calibration, summary: dict[str, Any]) ->
         imagej=True,
         photometric="minisblack",
         metadata={"axes": "ZYXS", "Labels": ["Bias", "Gain", "Variance"], "xorigin": left, "yorigin": top},
+    )
+    return _IN_DN
+
+
+def write_pyme(paths: Sequence[Path], calibration: Calibration) -> str:
+    """PYME takes ``(frame - dark) * flatfield * ElectronsPerCount`` as electrons."""
+    offset, gain, variance = (calibration.plane(name, whole_frame=True) for name in PLANES)
+    electrons_per_count = float(np.mean(1 / gain, dtype=float))
+    images = offset, variance / gain**2, 1 / (gain * electrons_per_count)
+    for path, image in zip(paths, images, strict=True):
+        tifffile.imwrite(path, image, photometric="minisblack", metadata=None, software=SOFTWARE)
+    return (
+        "Dark is in DN, variance in e-^2, and the flat field has a mean of 1.\n"
+        f"In PYME, set Camera.ElectronsPerCount to {electrons_per_count:.5g}."
+    )
+
+
+def write_smap(
+    path: Path, calibration: Calibration, summary: dict[str, Any], *, inverse: bool = False
+) -> str:
+    """Some versions of SMAP multiply a frame by ``gainmap``, and others by its ``inverse``."""
+    from scipy.io import savemat
+
+    offset, gain, variance = (calibration.plane(name, whole_frame=True) for name in PLANES)
+    with path.open("wb") as file:
+        savemat(file, {"offsetmap": offset, "varmap": variance, "gainmap": gain if inverse else 1 / gain})
+    unit, has, other = ("DN/e-", "lacks", "smap") if inverse else ("e-/DN", "has", "smap-inverse")
+    return (
+        f"offsetmap is in DN, varmap in DN^2 and gainmap in {unit}.\n"
+        f"Versions of SMAP differ: if your makegainoffsetCMOS.m {has} the line gainmap=1./l.gainmap, this "
+        f"file would give wrong photon counts, and you need --format {other}."
     )

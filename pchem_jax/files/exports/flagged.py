@@ -1,0 +1,50 @@
+"""The flagged pixels, as a mask and as a table. Each writer says what its file holds."""
+
+import csv
+import functools
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from pchem_jax.files.authorship import SOFTWARE
+from pchem_jax.overview import quantities
+from pchem_jax.status import Status
+
+_BAND = 2**16  # pixels
+
+
+def write_mask(path: Path, arrays: Mapping[str, np.ndarray], summary: dict[str, Any]) -> str:
+    bad = (arrays["status"] != 0).astype(np.uint8)
+    tifffile.imwrite(path, bad, photometric="minisblack", metadata={"axes": "YX"}, software=SOFTWARE)
+    return f"It is 1 where a pixel is flagged, as {np.count_nonzero(bad):,} of {bad.size:,} are, and else 0."
+
+
+@functools.cache
+def _reasons(status: int) -> str:
+    return "; ".join(Status(status).reasons)
+
+
+def write_csv(path: Path, arrays: Mapping[str, np.ndarray], summary: dict[str, Any]) -> str:
+    """Rows and columns count in the whole frame, and a value that is missing is an empty field."""
+    names = [name + suffix for name in quantities(summary) for suffix in ("", "_stderr")]
+    names = [name for name in names if name in arrays]
+    status, (top, left), listed = arrays["status"], summary["origin"], 0
+    with path.open("w", encoding="ascii", newline="") as file:
+        table = csv.writer(file)
+        table.writerow(["row", "column", "status", "reasons", *names])
+        for first in range(0, len(status), height := max(_BAND // status.shape[1], 1)):
+            rows, columns = np.nonzero(status[first : first + height])
+            places = rows + first, columns
+            codes = status[places].tolist()
+            values = (arrays[name][places] for name in names)
+            texts = (np.where(np.isnan(each), "", each.astype(str)).tolist() for each in values)
+            table.writerows(
+                zip(places[0] + top, columns + left, codes, map(_reasons, codes), *texts, strict=True)
+            )
+            listed += len(codes)
+    return (
+        f"It lists the flagged pixels, {listed:,} of {status.size:,}. Their values are not to be relied on."
+    )
