@@ -25,3 +25,14 @@ def map_units(quantities: dict[str, str]) -> dict[str, str]:
 def map_type(name: str, *, precise: bool) -> np.dtype:
     """``precise`` keeps 64 bits, for data whose level or scale float32 cannot hold."""
     return np.dtype(_INTEGERS.get(name, np.float64 if precise else np.float32))
+
+
+def fits_unit(unit: str) -> str:
+    """A unit as Astropy reads it from ``BUNIT``, where an empty value would mean an unknown unit.
+
+    >>> [fits_unit(unit) for unit in ("e-/DN", "e-/frame", "e-/s", "flags")]
+    ['electron/adu', 'electron', 'electron/s', '1']
+    """
+    if "e-" not in unit and "DN" not in unit:
+        return "1"
+    return unit.replace("/frame", "").replace("e-", "electron").replace("DN", "adu")

@@ -12,6 +12,7 @@ from support import assert_same_maps, command, python, small
 import pchem_jax as pj
 from pchem_jax import config
 from pchem_jax.cli import cache
+from pchem_jax.files.extras import install_hint
 
 NO_GPU = pytest.mark.skipif(jax.default_backend() == "gpu", reason="this machine has a GPU")
 
@@ -98,7 +99,7 @@ def test_a_bad_file_gets_a_message_and_leaves_nothing(folder, write, cause):
 def test_asking_for_a_missing_gpu_says_how_to_install_cuda(folder):
     ran = command("characterize", "dark.tif", "-o", "maps", "--device", "gpu")
     assert ran.code == 1
-    assert 'pip install "pchem-jax[cuda12]"' in ran.err
+    assert install_hint("cuda12") in ran.err
 
 
 @pytest.mark.parametrize(

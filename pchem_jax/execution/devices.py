@@ -8,6 +8,7 @@ import jax
 import jax._src.xla_bridge
 
 from pchem_jax.errors import InputError
+from pchem_jax.files.extras import install_hint
 
 CHOICES = ("auto", "cpu", "gpu")
 _GPU_THREADS = 3  # at least, for each GPU: while it fits one tile, the next is read and sent
@@ -19,7 +20,7 @@ log = logging.getLogger("pchem_jax")
 def _why_no_gpu() -> str:
     if any(importlib.util.find_spec(f"jax_cuda{version}_plugin") for version in (12, 13)):
         return "JAX's CUDA plugin is installed but found no usable GPU: check the driver with nvidia-smi."
-    return 'For an NVIDIA card on Linux or WSL2, install CUDA support: pip install "jax[cuda12]".'
+    return f"For an NVIDIA card on Linux or WSL2, install CUDA support ({install_hint('cuda12')})."
 
 
 def _local(platform: str) -> list[jax.Device]:
