@@ -40,5 +40,5 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
     except ImportError as error:
         raise InputError(
             f"{purpose} needs {module.partition('.')[0]}, which could not be imported ({error}). "
-            f"Install the {extra} extra with: {install_hint(extra)}"
+            f"Install the [{extra}] extra with: {install_hint(extra)}"
         ) from error
