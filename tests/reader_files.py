@@ -15,6 +15,27 @@ OTHER = FRAMES[::-1] // 2 + 1
 TWO = np.stack([FRAMES, OTHER], 1)
 
 
+def camera_frames(shape=(40, 16, 24), seed=1):
+    """Electron peaks on a bias, which have the likeness between pixels that random values lack."""
+    rng = np.random.default_rng(seed)
+    electrons = rng.poisson(2.5, shape) + 0.3 * rng.standard_normal(shape)
+    return np.rint(electrons / 0.107 + rng.normal(200, 1.5, shape[1:])).astype(np.uint16)
+
+
+CAMERA = camera_frames()
+
+
+def packed_12(frames, packing):
+    """The bytes of each row, two samples in three."""
+    first, second = frames[..., ::2].astype(int), frames[..., 1::2].astype(int)
+    words = {
+        "mono12p": first + second * 2**12,
+        "mono12packed": first // 16 + first % 16 * 2**8 + second * 2**12,
+        "mipi12": first // 16 + second // 16 * 2**8 + first % 16 * 2**16 + second % 16 * 2**20,
+    }[packing]
+    return words.astype("<u4")[..., None].view("u1")[..., :3].reshape(*frames.shape[:2], -1)
+
+
 def opened(source, **options):
     return open_stack(source, ReadOptions(**options))
 

@@ -201,7 +201,7 @@ def test_options_meant_for_another_stack_do_no_harm(path):
 )
 def test_a_missing_extra_is_named(path, module, extra, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)
-    assert_refused(path, rf'pip install "pchem-jax\[{extra}\]"')
+    assert_refused(path, f"{extra}.*pip install")
 
 
 @pytest.mark.parametrize("path", ["lzw.tif"], indirect=True)
@@ -215,28 +215,31 @@ def test_importing_needs_no_extra_and_a_missing_codec_is_named(path):
     command = [sys.executable, "-c", script, path]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.stdout == "[]\n"
-    assert 'pip install "pchem-jax[codecs]"' in done.stderr
+    assert "needs imagecodecs" in done.stderr
 
 
 @pytest.mark.parametrize(
     ("name", "head", "message"),
     [
-        ("run.dcimg", b"DCIMG", "DCIMG.*Convert it to TIFF"),
+        ("run.dcimg", b"DCIMG", "DCIMG.*format version"),
         ("run.raw", b"DCIMG", "DCIMG"),
-        ("old.mat", b"MATLAB 5.0 MAT-file", "-v7.3"),
         ("older.mat", b"", "-v7.3"),
-        ("frame.png", b"\x89PNG", "PNG"),
         ("renamed.tif", b"\xff\xd8\xff\xe0", "JPEG"),
         ("movie.AVI", b"RIFF", "video"),
         ("cells.nd2", b"", "ND2"),
         ("cells.czi", b"", "CZI"),
-        ("spectrum.spe", b"", "SPE"),
+        ("spectrum.spe", b"", "truncated"),
         ("text.tif", b"hello", "not a TIFF"),
     ],
 )
-def test_unsupported_files_are_refused_by_name_even_with_a_raw_layout(tmp_path, name, head, message):
-    (tmp_path / name).write_bytes(head.ljust(256, b"\1"))
-    assert_refused(tmp_path / name, f"{name}.*{message}", raw_shape="2x4", raw_dtype="u1")
+def test_a_raw_layout_overrides_a_refusal_by_name(tmp_path, name, head, message):
+    (tmp_path / name).write_bytes(head.ljust(64, b"\1") + FRAMES[:2].tobytes())
+    assert_refused(tmp_path / name, f"{name}.*{message}")
+    assert_refused(tmp_path / name, f"{name}.*{message}.*do not fit", raw_shape="7x11", raw_dtype="u2")
+    for source in (tmp_path / name, tmp_path):
+        assert "read as raw" in assert_reads(
+            source, FRAMES[:2], raw_shape="18x26", raw_dtype="u2", raw_header=64
+        )
 
 
 def test_measured_files(real_data):

@@ -20,7 +20,7 @@ Json = Annotated[Path | None, typer.Option(metavar="FILE", help="Also save the f
 _READING: dict[str, tuple[type, str, str]] = {
     "roi": (str, "R0:R1,C0:C1", "Use only these rows and columns, counted from 0."),
     "frames": (str, "START:STOP[:STEP]", "Use only these frames."),
-    "dataset": (str, "NAME", "The dataset, member, HDU or series, if a file has several."),
+    "dataset": (str, "NAME", "The dataset, HDU, series or region of a file; all joins several."),
     "channel": (int, "N", "The channel, if a file has several."),
     "position": (int, "N", "The stage position, if a file has several."),
     "frame_axis": (int, "N", "The axis that counts the frames."),
@@ -28,6 +28,8 @@ _READING: dict[str, tuple[type, str, str]] = {
     "raw_dtype": (str, "TYPE", "Its sample type, such as uint16 or >u2."),
     "raw_header": (int, "BYTES", "Its bytes before the first frame."),
     "raw_stride": (int, "BYTES", "Its bytes from one frame to the next."),
+    "raw_row_stride": (int, "BYTES", "Its bytes from one row to the next, if rows are padded."),
+    "raw_packing": (str, "NAME", "Its 12-bit packing: mono12packed, mono12p, mipi12 or none."),
 }
 
 

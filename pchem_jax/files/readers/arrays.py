@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pchem_jax.files.readers.axes import Axes, arrange, labels_of
+from pchem_jax.files.readers.axes import Axes, arrange, labels_of, unclear_frame_axis
 from pchem_jax.files.readers.checks import check_dtype, colour_error, shape_text
 from pchem_jax.files.readers.frames import Block, Frames, native
 from pchem_jax.files.readers.offsets import stored_array
@@ -73,6 +73,14 @@ def arrange_array(
     if photograph and options.frame_axis is None and not labels.strip("?"):
         raise colour_error(name, f"{shape_text(shape)}; if it is not, give --frame-axis")
     return arrange(shape, options, name, labels)
+
+
+def arrange_matlab(shape: Sequence[int], dtype: np.dtype, options: ReadOptions, name: str) -> Axes:
+    """The stored axes of a variable whose `shape` is as MATLAB shows it."""
+    if len(shape) > 2 and options.frame_axis is None:
+        why = "MATLAB has no fixed order, though frames are often last. Count from 0 as size() lists them"
+        raise unclear_frame_axis(name, shape, range(len(shape))[::-1], why)
+    return arrange_array(shape, dtype, options, name).reversed()
 
 
 def is_instance(value: object, module: str, kind: str) -> bool:

@@ -5,7 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from pchem_jax.errors import InputError
-from pchem_jax.files.readers.checks import check_shape, colour_error, counted, listing, shape_text
+from pchem_jax.files.readers.checks import (
+    ChoiceError,
+    check_shape,
+    colour_error,
+    counted,
+    listing,
+    shape_text,
+)
 from pchem_jax.files.readers.frames import as_slice
 from pchem_jax.files.readers.options import ReadOptions, flag
 
@@ -80,7 +87,7 @@ def pick(option: str, choices: Sequence[int], options: ReadOptions, name: str, n
     if chosen is not None and chosen in choices:
         return chosen
     wrong = "" if chosen is None else f", so {flag(option)} cannot be {chosen}"
-    raise InputError(
+    raise ChoiceError(
         f"{name} has {counted(len(choices), noun or option)} ({listing(choices)}){wrong}. "
         f"Pick one with {flag(option)}, such as {flag(option)} {choices[0]}."
     )
@@ -88,7 +95,9 @@ def pick(option: str, choices: Sequence[int], options: ReadOptions, name: str, n
 
 def unclear_frame_axis(name: str, shape: Sequence[int], candidates: Sequence[int], why: str) -> InputError:
     choices = "; ".join(f"--frame-axis {axis} for {counted(shape[axis], 'frame')}" for axis in candidates)
-    return InputError(f"{name} is {shape_text(shape)}, and its frame axis is unclear: {why}. Give {choices}.")
+    return ChoiceError(
+        f"{name} is {shape_text(shape)}, and its frame axis is unclear: {why}. Give {choices}."
+    )
 
 
 def arrange(shape: Sequence[int], options: ReadOptions, name: str, labels: str = "") -> Axes:

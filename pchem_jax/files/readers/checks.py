@@ -12,6 +12,10 @@ from pchem_jax.errors import InputError, MissingFileError
 COPY_AGAIN = "Copy or save it again."
 
 
+class ChoiceError(InputError):
+    """A source that can be read, once an option says which part of it is meant."""
+
+
 def listing(items: Sequence[object], most: int = 8) -> str:
     """The first few items, for a message."""
     shown = ", ".join(str(item) for item in items[:most])

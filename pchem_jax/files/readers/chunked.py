@@ -10,19 +10,19 @@ from pchem_jax.files.readers.combining import KeptFrames, missing_note
 from pchem_jax.files.readers.frames import Frames
 
 
-def without_unwritten(
-    frames: Frames, axes: Axes, chunks: Sequence[int], written: Iterable[Sequence[int]], name: str
-) -> Frames:
-    """Leave out the frames that lack a chunk which others have. `written` holds each chunk's first index."""
-    total, depth = frames.shape[0], axes.of(chunks, 1)[0]
-    counts = Counter(
+def chunk_counts(axes: Axes, chunks: Sequence[int], written: Iterable[Sequence[int]]) -> Counter[int]:
+    """How many chunks start at each frame. `written` holds each chunk's first index."""
+    return Counter(
         axes.of(corner, 0)[0]
         for corner in written
         if all(corner[axis] <= index < corner[axis] + chunks[axis] for axis, index in axes.fixed.items())
     )
-    most = max(counts.values(), default=0)
-    firsts = np.array(sorted(first for first, count in counts.items() if count == most), int)
-    kept = (firsts[:, None] + np.arange(min(depth, total))).ravel()
+
+
+def keep_chunks(frames: Frames, firsts: Iterable[int], depth: int, name: str) -> Frames:
+    """Only the `depth` frames from each of `firsts`. The others are reported as missing."""
+    total = frames.shape[0]
+    kept = (np.array(sorted(firsts), int)[:, None] + np.arange(min(depth, total))).ravel()
     kept = kept[kept < total]
     notes = missing_note(name, kept, total)
     return KeptFrames(frames, kept).noting(*notes) if notes else frames

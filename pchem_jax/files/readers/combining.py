@@ -64,6 +64,9 @@ class KeptFrames(Frames):
             )
         return out
 
+    def close(self) -> None:
+        self.source.close()
+
 
 def missing_note(name: str, present: Indices, expected: int) -> tuple[str, ...]:
     """Say which of the `expected` frames are not `present`, if any."""

@@ -4,25 +4,24 @@ import glob
 import os
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from pchem_jax.errors import InputError, MissingFileError
-from pchem_jax.files.readers.axes import pick
 from pchem_jax.files.readers.checks import counted, listing, reading
-from pchem_jax.files.readers.formats import RAW, REFUSALS, named_format
+from pchem_jax.files.readers.formats import COMPANION, PNG, RAW, REFUSALS, VENDORS, named_format
 from pchem_jax.files.readers.members import Attached
-from pchem_jax.files.readers.names import gap_notes, natural_key, template
 from pchem_jax.files.readers.options import ReadOptions
+from pchem_jax.files.readers.ordering import in_natural_order, one_stack, stem
+from pchem_jax.files.readers.raw import is_laid_out
+from pchem_jax.files.readers.vendors import andor_spool, picasso
 from pchem_jax.files.readers.zarr import is_store
 
 SYSTEM_NAMES = ("thumbs.db", "ehthumbs.db", "desktop.ini", "__macosx", "icon\r", "ndtiff.index")
 SIDECAR_ENDINGS = ("metadata.txt", "comments.txt", "displaysettings.json", "display_settings.txt")
-_SET_MARK = re.compile(r"_?(MMStack|NDTiffStack).*")
-_NAME_FIELDS = {
-    "channel": re.compile(r"(?<![a-z])(?:channel|chan|ch|c)_?([0-9]+)", re.IGNORECASE),
-    "position": re.compile(r"(?<![a-z])(?:position|pos|xy)_?([0-9]+)", re.IGNORECASE),
-}
+MOST_PICTURES = 16
+"""So many PNG files beside frames of another format are previews or plots."""
 
 
 class Found(NamedTuple):
@@ -30,20 +29,13 @@ class Found(NamedTuple):
     dataset: Attached | None
     notes: list[str]
     name: str
+    used: Sequence[str] = ()
+    """The options that chose among the files."""
 
 
 def is_system_file(path: Path) -> bool:
     name = path.name.lower()
     return name.startswith((".", "~$")) or name in SYSTEM_NAMES or name.endswith(SIDECAR_ENDINGS)
-
-
-def stem(path: Path) -> str:
-    """A name without its extensions, so that run.tif sorts before run_1.tif."""
-    return re.sub(r"(\.ome|\.fits?|\.fts)?\.(?![0-9]+$)[^.]*$", "", path.name, flags=re.IGNORECASE)
-
-
-def in_natural_order(paths: Sequence[Path]) -> list[Path]:
-    return sorted(paths, key=lambda path: (natural_key(str(path.parent)), natural_key(stem(path)), path.name))
 
 
 def find(source: str | os.PathLike[str], options: ReadOptions) -> Found:
@@ -59,14 +51,16 @@ def find(source: str | os.PathLike[str], options: ReadOptions) -> Found:
         path = _absolute(text)
         if path.name == "NDTiff.index" or path.name in ("zarr.json", ".zarray", ".zgroup"):
             path = path.parent
+        name = path.name + (f"::{dataset}" if dataset else "")
         if path.is_dir() and not is_store(path):
-            paths, notes = _frame_files(list(path.iterdir()), options, str(path), whole_folder=True)
+            entries, place = list(path.iterdir()), str(path)
         elif path.exists():
-            paths, notes = [path], []
+            return Found([path], dataset, [], name)
         else:
-            paths, notes = _frame_files(_matches(path, text), options, text, whole_folder=False)
-            return Found(paths, dataset, notes, f"{path.parent.name}/{path.name}")
-    return Found(paths, dataset, notes, path.name + (f"::{dataset}" if dataset else ""))
+            entries, place, name = _matches(path, text), text, f"{path.parent.name}/{path.name}"
+        paths, notes = _frame_files(entries, options, place)
+    paths, order = one_stack(paths, replace(options, dataset=dataset or options.dataset), place)
+    return Found(paths, dataset, notes + order.notes, name, order.used)
 
 
 def _absolute(text: str) -> Path:
@@ -89,65 +83,56 @@ def _matches(pattern: Path, text: str) -> list[Path]:
     raise MissingFileError(f"{text} does not exist. {hint}")
 
 
-def _frame_files(
-    entries: list[Path], options: ReadOptions, name: str, *, whole_folder: bool
-) -> tuple[list[Path], list[str]]:
+def _frame_files(entries: list[Path], options: ReadOptions, name: str) -> tuple[list[Path], list[str]]:
     entries = in_natural_order([entry for entry in entries if not is_system_file(entry)])
     folders = {entry for entry in entries if entry.is_dir() and not is_store(entry)}
     files = [entry for entry in entries if entry not in folders]
-    formats = {file: named_format(file) for file in files}
-    paths = [file for file in files if formats[file] and (formats[file] is not RAW or options.raw_shape)]
-    if not paths:  # no extension helps: take all but what is known to be something else
-        other = tuple(suffix for refusal in REFUSALS for suffix in refusal.suffixes)
-        paths = [file for file in files if formats[file]] or [
-            file for file in files if not file.name.lower().endswith(other)
-        ]
-    if not paths and (folders or not files):
+    if not files:
         inside = (
             f" It has the folders {listing(sorted(folder.name for folder in folders))}: give one of them."
         )
         raise InputError(f"{name} holds no frame files.{inside if folders else ' Check the path.'}")
+    paths = _with_frames(files, options)
     if not paths:  # opening one says what it is, and what to do about it
-        return [max(files, key=lambda file: file.stat().st_size)], []
+        largest = max(files, key=lambda file: file.stat().st_size)
+        paths = [file for file in files if file.suffix == largest.suffix and is_laid_out(options)] or [
+            largest
+        ]
 
     kept = set(paths)
-    passed = [entry.name for entry in entries if entry not in kept]
-    notes = (
-        [f"Passed over {counted(len(passed), 'file')} without frames: {listing(passed)}."] if passed else []
-    )
-    paths = _one_of_each_field(paths, options, name)
-    families = _families(paths)
-    if len(families) > 1 and whole_folder:
-        raise InputError(
-            f"{name} holds files of more than one stack: {listing(families)}. Give one file, or a glob that "
-            f'picks one stack, such as "{Path(name, families[0])}".'
-        )
-    if len(families) > 1:
-        notes.append(f"Files of different names were joined into one stack: {listing(families)}.")
-    return paths, notes + gap_notes([stem(path) for path in paths if not _SET_MARK.search(path.name)])
+    passed = [entry.name for entry in entries if entry not in kept and not _describes_frames(entry)]
+    return paths, [f"Passed over {counted(len(passed), 'other file')}: {listing(passed)}."] if passed else []
 
 
-def _families(paths: list[Path]) -> list[str]:
-    """A name or a glob for each group of files that differ only in their numbers."""
-    groups: dict[tuple[str, object], list[str]] = {}
-    for path in paths:
-        groups.setdefault((template(_SET_MARK.sub("", stem(path))), named_format(path)), []).append(path.name)
-    return [names[0] if len(names) == 1 else re.sub("[0-9]+", "*", names[-1]) for names in groups.values()]
+def _describes_frames(path: Path) -> bool:
+    name = path.name.lower()
+    movie = name.endswith(".yaml") and path.with_suffix(".raw").is_file()
+    return movie or name.endswith(COMPANION.suffixes) or andor_spool.is_member(path) or name == "modifieddata"
 
 
-def _one_of_each_field(paths: list[Path], options: ReadOptions, name: str) -> list[Path]:
-    """Where names number a channel or a position as well as the frame, keep the chosen one."""
-    for option, field in _NAME_FIELDS.items():
-        places = [_SET_MARK.sub("", f"{path.parent.name}/{path.name}") for path in paths]
-        values = [int(found[-1]) if (found := field.findall(place)) else None for place in places]
-        choices = sorted({value for value in values if value is not None})
-        if (
-            len(choices) > 1
-            and None not in values
-            and len({field.sub("", place) for place in places}) < len(places)
-        ):
-            if option == "channel" and len(choices) == len(paths) > 16:
-                continue  # it is the only number, and counts frames
-            chosen = pick(option, choices, options, name)
-            paths = [path for path, value in zip(paths, values, strict=True) if value == chosen]
-    return paths
+def _with_frames(files: list[Path], options: ReadOptions) -> list[Path]:
+    spooled = [file for file in files if andor_spool.PART.fullmatch(file.name)]
+    if spooled and not is_laid_out(options):  # one file of a folder brings in the rest
+        return list({file.parent: file for file in spooled}.values())
+    formats = {file: found for file in files if (found := named_format(file))}
+    paths = [
+        file
+        for file, found in formats.items()
+        if found is not RAW or options.raw_shape or picasso.sidecar_of(file)
+    ]
+    pictures = sum(formats[file] is PNG for file in paths)
+    if pictures <= max(MOST_PICTURES, len(paths) - pictures):
+        others = [file for file in paths if formats[file] is not PNG]
+        paths = others or [file for file in formats if formats[file] is RAW and pictures == 1] or paths
+    exports = [stem(file) for file in paths if formats[file] not in VENDORS]
+    paths = [
+        file
+        for file in paths
+        if formats[file] not in VENDORS or not any(export.startswith(stem(file)) for export in exports)
+    ]
+    # Where no extension helps, take all but what is known to be something else.
+    other = tuple(suffix for refusal in REFUSALS for suffix in refusal.suffixes)
+    unknown = [file for file in files if file not in formats and not file.name.lower().endswith(other)]
+    if options.raw_shape and unknown and all(formats[file] is PNG for file in paths):
+        return unknown
+    return paths or list(formats) or unknown

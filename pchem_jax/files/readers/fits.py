@@ -6,7 +6,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import IO, Any, cast
@@ -15,12 +15,15 @@ import numpy as np
 
 from pchem_jax.errors import InputError
 from pchem_jax.files.extras import require
+from pchem_jax.files.readers.acquisition import settings_of
 from pchem_jax.files.readers.arrays import ArrayFrames, arrange_array
-from pchem_jax.files.readers.checks import COPY_AGAIN, check_holds, colour_error, reading
+from pchem_jax.files.readers.checks import COPY_AGAIN, ChoiceError, check_holds, colour_error, reading
+from pchem_jax.files.readers.fits_headers import is_gzipped, lossy_codec, repeated_reads, with_decimal_points
 from pchem_jax.files.readers.frames import Block, Frames
+from pchem_jax.files.readers.lossy import lossy_error
 from pchem_jax.files.readers.members import Member, open_member
 from pchem_jax.files.readers.offsets import stored_array
-from pchem_jax.files.readers.options import ReadOptions
+from pchem_jax.files.readers.options import ALL, ReadOptions
 from pchem_jax.files.readers.streams import DEFLATE_RATIO, StreamFrames
 
 STORED_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
@@ -28,11 +31,11 @@ _WARNINGS_LOCK = threading.RLock()
 
 
 @contextmanager
-def _open(path: Path) -> Iterator[Any]:
+def _open(path: Path, **settings: Any) -> Iterator[Any]:
     fits = require("astropy.io.fits", "fits", f"Reading {path.name}")
-    with _WARNINGS_LOCK, warnings.catch_warnings(), path.open("rb") as file:
+    with _WARNINGS_LOCK, warnings.catch_warnings(), with_decimal_points(path) as file:
         warnings.simplefilter("ignore")  # cameras write loose headers; sizes are checked here
-        with fits.open(file, memmap=True, do_not_scale_image_data=True) as hdus:
+        with fits.open(file, memmap=True, do_not_scale_image_data=True, **settings) as hdus:
             yield hdus
 
 
@@ -81,15 +84,40 @@ class ScaledFrames(Frames):
         self.source.close()
 
 
+class OneRead(Frames):
+    """One of the reads of each pixel, which lie side by side along the rows of `source`."""
+
+    def __init__(self, source: Frames, reads: int, chosen: int) -> None:
+        self.source, self.reads, self.chosen = source, reads, chosen
+        self.inherit(source)
+        self.shape, self.dtype = (*source.shape[:2], source.shape[2] // reads), source.dtype
+
+    def read(self, frames: range, rows: range, columns: range) -> Block:
+        out, span = (
+            self.blank(frames, rows, columns),
+            range(columns.start * self.reads, columns.stop * self.reads),
+        )
+        for frame, index in zip(out, frames, strict=True):
+            frame[...] = self.source.read(range(index, index + 1), rows, span)[
+                0, :, self.chosen :: self.reads
+            ]
+        return out
+
+    def locator(self) -> str:
+        return f"{self.source.locator()} {self.chosen}/{self.reads}"
+
+    def close(self) -> None:
+        self.source.close()
+
+
 def open_file(path: Path, options: ReadOptions) -> Frames:
-    with path.open("rb") as file:
-        gzipped = file.read(2) == b"\x1f\x8b"
+    gzipped = is_gzipped(path)
     with _open(path) as hdus:
         members = []
         for number, hdu in enumerate(hdus):
             if hdu.is_image and hdu.shape:
                 dtype = np.dtype(STORED_TYPES[hdu.header["BITPIX"]])
-                opener = partial(_open_hdu, hdu, path, number, dtype, gzipped, options)
+                opener = partial(_open_hdu, hdus, path, number, dtype, gzipped, options)
                 primary = number == 0 and hdu.name == "PRIMARY" and str(options.dataset).upper() != "PRIMARY"
                 members.append(
                     Member(
@@ -116,12 +144,23 @@ def _check_end(path: Path, last: Any) -> None:
 
 
 def _open_hdu(
-    hdu: Any, path: Path, number: int, dtype: np.dtype, gzipped: bool, options: ReadOptions
+    hdus: Any, path: Path, number: int, dtype: np.dtype, gzipped: bool, options: ReadOptions
 ) -> Frames:
+    hdu = hdus[number]
     header, start = hdu.header, hdu.fileinfo()["datLoc"]
     if len(hdu.shape) == 3 and "RGB" in f"{header.get('CTYPE3')}{header.get('COLORSPC')}".upper():
         raise colour_error(path.name, "its third axis is RGB")
-    axes = arrange_array(hdu.shape, dtype, options, path.name)
+    headers = (header, hdus[0].header)
+    skipper = repeated_reads(headers, hdu.shape) if options.dataset != ALL else None
+    chosen = _one_read(*skipper, options, path.name) if skipper else 0
+    stacked = skipper and len(hdu.shape) == 3 and hdu.shape[0] == skipper[1]
+    axes = arrange_array(
+        hdu.shape,
+        dtype,
+        replace(options, channel=None) if skipper and not stacked else options,
+        path.name,
+        "CYX" if stacked else "",
+    )
     frames: Frames
     if hasattr(hdu, "tile_shape"):
         frames = ArrayFrames(
@@ -129,12 +168,17 @@ def _open_hdu(
         )
         frames.paths, frames.tileable, frames.member = [path], False, str(number)
         if dtype.kind == "f" or hdu.compression_type == "HCOMPRESS_1":
-            frames.noting(f"{path.name} is compressed in a way that may round its values, which adds noise.")
+            with _open(path, disable_image_compression=True) as tables:
+                if codec := lossy_codec(tables[number].header):
+                    raise lossy_error(path.name, codec)
     elif gzipped:
         check_holds(path.name, math.prod(hdu.shape) * dtype.itemsize, DEFLATE_RATIO * path.stat().st_size)
         frames = StreamFrames(path, "", _open_gzip, start, dtype, axes)
     else:
         frames = stored_array(path, start, dtype, axes)
+    if skipper and not stacked:
+        frames = OneRead(frames, skipper[1], chosen)
+    frames.described(settings_of(*headers))
     scale, zero = header.get("BSCALE", 1), header.get("BZERO", 0)
     blank_value = header.get("BLANK") if dtype.kind != "f" else None
     return (
@@ -142,6 +186,16 @@ def _open_hdu(
         if (scale, zero, blank_value) == (1, 0, None)
         else ScaledFrames(frames, scale, zero, blank_value)
     )
+
+
+def _one_read(keyword: str, reads: int, options: ReadOptions, name: str) -> int:
+    if (chosen := options.number("channel")) is None or chosen >= reads:
+        raise ChoiceError(
+            f"{name} holds {reads} skipper reads of each pixel ({keyword} = {reads}). They measure one "
+            "charge, so they are not frames. Average them first, or pick one with --channel, from 0 to "
+            f"{reads - 1}. If the image is averaged already, --dataset {ALL} reads it as it is."
+        )
+    return chosen
 
 
 def _open_gzip(path: Path, member: str, handles: ExitStack) -> IO[bytes]:

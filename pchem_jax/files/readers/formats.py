@@ -6,11 +6,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pchem_jax.errors import InputError
-from pchem_jax.files.readers import fits, hdf5, npy, npz, raw, tiff, zarr
-from pchem_jax.files.readers.checks import COPY_AGAIN, reading
+from pchem_jax.files.readers import fits, hdf5, matlab, npy, npz, png, raw, tiff, zarr
+from pchem_jax.files.readers.checks import COPY_AGAIN, ChoiceError, reading
 from pchem_jax.files.readers.frames import Frames
 from pchem_jax.files.readers.members import Attached
 from pchem_jax.files.readers.options import ReadOptions
+from pchem_jax.files.readers.raw_checks import check_layout
+from pchem_jax.files.readers.tiff import ome
+from pchem_jax.files.readers.vendors import andor_spool, dcimg, nd2, picasso, ser, sif, spe
 
 
 class Format(NamedTuple):
@@ -19,6 +22,8 @@ class Format(NamedTuple):
     signatures: tuple[bytes, ...]
     open: Callable[[Path, ReadOptions], Frames]
     has_datasets: bool = True
+    always_signed: bool = True
+    """Whether a file without a signature cannot be in this format."""
 
 
 class Refusal(NamedTuple):
@@ -42,29 +47,33 @@ HDF5 = Format(
 )
 RAW = Format("raw", (".raw", ".bin", ".dat"), (), raw.open_file, has_datasets=False)
 ZARR = Format("Zarr", (".zarr",), (), zarr.open_file)
+PNG = Format("PNG", (".png",), (b"\x89PNG",), png.open_file, has_datasets=False)
+COMPANION = Format("OME companion", (".ome", ".ome.xml"), (), ome.open_companion)
+SPOOL = Format("Andor spool", (), (), andor_spool.open_file, has_datasets=False)
+PICASSO = Format("Picasso", (), (), picasso.open_file, has_datasets=False)
+VENDORS = (
+    Format("DCIMG", (".dcimg",), (b"DCIMG",), dcimg.open_file, has_datasets=False),
+    Format("ND2", (".nd2",), (b"\xda\xce\xbe\x0a",), nd2.open_file),
+    Format("SER", (".ser",), (b"LUCAM-RECORDER",), ser.open_file, has_datasets=False, always_signed=False),
+    Format("SIF", (".sif",), (b"Andor Technology",), sif.open_file),
+    Format("SPE", (".spe",), (), spe.open_file, always_signed=False),
+)
 FORMATS = (
     TIFF,
     FITS,
     HDF5,
+    Format("MATLAB", (), (b"MATLAB 5.0",), matlab.open_file),
     Format("NumPy", (".npy",), (b"\x93NUMPY",), npy.open_file, has_datasets=False),
     Format("NumPy archive", (".npz",), (b"PK\3\4", b"PK\5\6"), npz.open_file),
+    PNG,
+    *VENDORS,
     ZARR,
     RAW,
 )
 
 _EXPORT = "Export the raw frames as uncompressed TIFF from the program that recorded them"
 _CONVERT = f"{_EXPORT}, or convert the file with Bio-Formats."
-_RESAVE_MATLAB = "In MATLAB, load it and save it again with save(filename, '-v7.3')."
 REFUSALS = (
-    Refusal(
-        "a Hamamatsu DCIMG recording",
-        (".dcimg",),
-        (b"DCIMG",),
-        "Convert it to TIFF: export it from HCImage or Hamamatsu's DCIMG tools, or open it in Fiji with "
-        "Bio-Formats and save it as TIFF.",
-    ),
-    Refusal("a MATLAB file older than v7.3", (), (b"MATLAB 5.0",), _RESAVE_MATLAB),
-    Refusal("a PNG picture", (".png",), (b"\x89PNG",), f"{_EXPORT}."),
     Refusal(
         "a JPEG picture", (".jpg", ".jpeg", ".jp2"), (b"\xff\xd8\xff\xe0", b"\xff\xd8\xff\xe1"), f"{_EXPORT}."
     ),
@@ -73,15 +82,12 @@ REFUSALS = (
     ),
     Refusal(
         "a video",
-        (".avi", ".mp4", ".mov", ".mkv", ".wmv", ".mpg", ".webm", ".ser", ".cine"),
+        (".avi", ".mp4", ".mov", ".mkv", ".wmv", ".mpg", ".webm", ".cine"),
         (),
         f"{_EXPORT}.",
     ),
     Refusal("a colour camera's raw picture", (".dng", ".nef", ".cr2", ".cr3", ".arw"), (), f"{_EXPORT}."),
-    Refusal("a Nikon ND2 file", (".nd2",), (b"\xda\xce\xbe\x0a",), _CONVERT),
     Refusal("a Zeiss CZI file", (".czi",), (b"ZISRAWFILE",), _CONVERT),
-    Refusal("a Princeton Instruments SPE file", (".spe",), (), _CONVERT),
-    Refusal("an Andor SIF file", (".sif", ".sifx"), (b"Andor Technology",), _CONVERT),
     Refusal(
         "a microscope's own file",
         (".lif", ".lsm", ".oib", ".oir", ".vsi", ".cxd", ".his", ".dm3", ".dm4", ".mrc"),
@@ -107,34 +113,88 @@ def named_format(path: Path) -> Format | None:
     return next((known for known in FORMATS if name.endswith(known.suffixes)), None)
 
 
-def open_file(path: Path, options: ReadOptions) -> Frames:
+def open_file(path: Path, options: ReadOptions, *, first: bool = True) -> Frames:
+    """A raw layout is checked against the bytes of the `first` file of a stack; the others are like it."""
     with reading(path):
-        found = ZARR if path.is_dir() else _detect(path)
-        if isinstance(options.dataset, Attached) and not found.has_datasets:
-            raise InputError(f"{path.name} holds one array and no datasets. Leave out ::{options.dataset}.")
+        head, laid_out = _head(path), raw.is_laid_out(options)
+        found = RAW
+        try:
+            found = ZARR if path.is_dir() else _detect(path, head, laid_out=laid_out)
+            if found is not RAW:
+                return _open_as(found, path, options)
+        except InputError as refusal:
+            if not laid_out or isinstance(refusal, ChoiceError) or found not in (RAW, *VENDORS):
+                raise
+            try:
+                frames = _open_raw(path, options, check=first)
+            except InputError as error:
+                raise InputError(f"{refusal} The --raw-* options do not fit it either: {error}") from error
+            return frames.noting(*[f"{path.name} is read as raw binary, by the --raw-* options."] * first)
+        return _open_raw(path, options, check=first)
+
+
+def _open_as(found: Format, path: Path, options: ReadOptions) -> Frames:
+    if isinstance(options.dataset, Attached) and not found.has_datasets:
+        raise ChoiceError(f"{path.name} holds one array and no datasets. Leave out ::{options.dataset}.")
+    with reading(path):
         return found.open(path, options).described(sidecars=[path] if found is not ZARR else [])
 
 
-def _detect(path: Path) -> Format:
-    status, named, name = path.stat(), named_format(path), path.name.lower()
-    if not stat.S_ISREG(status.st_mode):
+def _open_raw(path: Path, options: ReadOptions, *, check: bool) -> Frames:
+    if check:
+        check_layout(path, options)
+    return _open_as(RAW, path, options)
+
+
+def _head(path: Path) -> bytes:
+    if path.is_dir():
+        return b""
+    if not stat.S_ISREG(path.stat().st_mode):
         raise InputError(f"{path} is a pipe or a device. Save the frames to a file, and give that.")
-    if not status.st_size:
-        raise InputError(f"{path.name} is empty (0 bytes). {COPY_AGAIN}")
     with path.open("rb", buffering=0) as file:
-        head = file.read(4096 + len(HDF5_SIGNATURE))
+        if not (head := file.read(32)):
+            raise InputError(f"{path.name} is empty (0 bytes). {COPY_AGAIN}")
+    return head
+
+
+def _has_user_block(path: Path) -> bool:
+    """HDF5 may start at any power of two from 512."""
+    with path.open("rb", buffering=0) as file:
+        for power in range(9, path.stat().st_size.bit_length()):
+            file.seek(2**power)
+            if file.read(len(HDF5_SIGNATURE)) == HDF5_SIGNATURE:
+                return True
+    return False
+
+
+def _detect(path: Path, head: bytes, *, laid_out: bool) -> Format:
+    """A layout that the user gives counts for more than one in a file beside the frames."""
+    named, name = named_format(path), path.name.lower()
     if name.endswith(GZIPPED_FITS):
         return FITS
+    if name.endswith(COMPANION.suffixes) and not head.startswith(TIFF.signatures):
+        return COMPANION
+    if andor_spool.is_member(path) and not (laid_out and named is RAW):
+        return SPOOL
     for refusal in REFUSALS:
         if name.endswith(refusal.suffixes) or head.startswith(refusal.signatures):
             raise InputError(f"{path.name} is {refusal.what}, which is not supported. {refusal.mend}")
     for known in FORMATS:
         if head.startswith(known.signatures):
             return known
-    if any(head.startswith(HDF5_SIGNATURE, user_block) for user_block in (512, 1024, 2048, 4096)):
+    if named and not named.always_signed:
+        return named
+    if picasso.sidecar_of(path) and not laid_out:
+        return PICASSO
+    if _has_user_block(path):
         return HDF5
     if name.endswith(".mat"):
-        raise InputError(f"{path.name} is not a MATLAB v7.3 file. {_RESAVE_MATLAB}")
+        raise InputError(
+            f"{path.name} is not a MATLAB file of version 5 or later. In MATLAB, load it and save it again "
+            "with save(filename, '-v7.3')."
+        )
+    if name.endswith(".nd2") and head.startswith(nd2.OLD_SIGNATURE):
+        raise InputError(f"{path.name} is an ND2 file of the old JPEG 2000 kind. Export it as TIFF.")
     if named not in (None, RAW):
         raise InputError(
             f"{path.name} is not a {named.name} file, despite its name, or it is corrupt. {COPY_AGAIN}"

@@ -6,23 +6,39 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from pchem_jax.errors import MissingFileError
-from pchem_jax.files.readers.arrays import arrange_array
-from pchem_jax.files.readers.axes import Axes, labels_of, unclear_frame_axis
+from pchem_jax.errors import InputError
+from pchem_jax.files.readers.acquisition import settings_of
+from pchem_jax.files.readers.arrays import arrange_array, arrange_matlab
+from pchem_jax.files.readers.axes import Axes, labels_of
+from pchem_jax.files.readers.checks import listing
 from pchem_jax.files.readers.frames import Frames
-from pchem_jax.files.readers.hdf5_storage import dataset_frames, h5py_for, open_hdf5
+from pchem_jax.files.readers.hdf5_files import as_hdf5_finds, h5py_for, open_hdf5
+from pchem_jax.files.readers.hdf5_storage import dataset_frames
 from pchem_jax.files.readers.members import Member, open_member
-from pchem_jax.files.readers.options import ReadOptions
+from pchem_jax.files.readers.names import template
+from pchem_jax.files.readers.options import ALL, ReadOptions
 
 MATLAB_CLASS = "MATLAB_class"
 MATLAB_NOT_NUMBERS = (b"char", b"logical")
 
 
 def open_file(path: Path, options: ReadOptions) -> Frames:
-    with open_hdf5(path) as file:
-        datasets = dict(_datasets(file, h5py_for(path), "", set()))
+    file, access = open_hdf5(path)
+    with file:
+        h5py = h5py_for(path)
+        lost: dict[str, InputError] = {}
+        datasets = dict(_datasets(file, h5py, "", set(), lost))
         wanted = str(options.dataset or "").strip("/")
-        if wanted and isinstance(linked := file.get(wanted), h5py_for(path).Dataset):
+        for key, error in lost.items():  # a broken link matters if it may be the stack, or a part of it
+            akin = not wanted and any(template(key) == template(other) for other in datasets)
+            if (
+                akin
+                or wanted in (key, ALL)
+                or wanted.startswith(key + "/")
+                or not any(each.ndim > 1 for each in datasets.values())
+            ):
+                raise error
+        if wanted and isinstance(linked := file.get(wanted), h5py.Dataset):
             datasets[wanted] = linked
         members = [
             Member(
@@ -33,23 +49,40 @@ def open_file(path: Path, options: ReadOptions) -> Frames:
             )
             for key, dataset in datasets.items()
         ]
-        return open_member(members, options, path.name)
+        frames = open_member(members, options, path.name)
+    if lost:
+        frames.noting(f"{path.name} has links to files that are missing: {listing(list(lost))}.")
+    if access.get("swmr"):
+        frames.noting(f"{path.name} is still open for writing; the frames that it holds so far are read.")
+    return frames
 
 
-def _datasets(group: Any, h5py: ModuleType, prefix: str, seen: set[Any]) -> Iterator[tuple[str, Any]]:
-    """Every dataset once, through links too."""
+def _datasets(
+    group: Any, h5py: ModuleType, prefix: str, seen: set[Any], lost: dict[str, InputError]
+) -> Iterator[tuple[str, Any]]:
+    """Every dataset once, through links too. Links into other files that lead nowhere are put in `lost`."""
     for key in group:
-        item = group.get(key)
-        if item is None and isinstance(link := group.get(key, getlink=True), h5py.ExternalLink):
-            raise MissingFileError(
-                f"{Path(group.file.filename).name} keeps {prefix}{key} in {link.filename}, which cannot be "
-                "opened. Put that file beside it."
-            )
+        try:
+            item = group.get(key)
+        except RuntimeError:  # soft links that run in a circle
+            continue
+        if isinstance(link := group.get(key, getlink=True), h5py.ExternalLink):
+            path = Path(group.file.filename).absolute()
+            try:
+                as_hdf5_finds(path, link.filename, f"{path.name}::{prefix}{key}")
+                if item is None:
+                    raise InputError(
+                        f"{path.name} keeps {prefix}{key} in {link.filename}::{link.path}, which cannot be "
+                        "opened. Restore that file, or close the program that is writing it."
+                    )
+            except InputError as error:
+                lost[prefix + key] = error
+                continue
         if item is None or item.id in seen or key in ("#refs#", "#subsystem#"):
             continue
         seen.add(item.id)
         if isinstance(item, h5py.Group):
-            yield from _datasets(item, h5py, f"{prefix}{key}/", seen)
+            yield from _datasets(item, h5py, f"{prefix}{key}/", seen, lost)
         elif isinstance(item, h5py.Dataset) and _matlab_class(item) not in MATLAB_NOT_NUMBERS:
             yield prefix + key, item
 
@@ -70,10 +103,7 @@ def _axes(dataset: Any, options: ReadOptions, name: str) -> Axes:
     shape = _shape(dataset)
     if _matlab_class(dataset) is None:
         return arrange_array(shape, dataset.dtype, options, name, _labels(dataset))
-    if len(shape) > 2 and options.frame_axis is None:
-        why = "MATLAB has no fixed order, though frames are often last. Count from 0 as size() lists them"
-        raise unclear_frame_axis(name, shape, range(len(shape))[::-1], why)
-    return arrange_array(shape, dataset.dtype, options, name).reversed()
+    return arrange_matlab(shape, dataset.dtype, options, name)
 
 
 def _labels(dataset: Any) -> str:
@@ -84,4 +114,6 @@ def _labels(dataset: Any) -> str:
 
 
 def open_dataset(dataset: Any, options: ReadOptions, name: str) -> Frames:
-    return dataset_frames(dataset, _axes(dataset, options, name), name)
+    owners = (dataset, dataset.parent, dataset.file) if dataset.name else (dataset,)
+    stated = settings_of(*(owner.attrs for owner in owners))
+    return dataset_frames(dataset, _axes(dataset, options, name), name).described(stated)

@@ -8,7 +8,7 @@ from statistics import median_low
 from pchem_jax.files.readers.checks import counted, listing
 
 _NUMBER = re.compile(r"([0-9]+)")
-_TRAILING_COUNTERS = re.compile(r"([-_ .(]*(_x|file)?#\)?)+$")
+_TRAILING_COUNTERS = re.compile(r"([-_ .(@]*(_x|file|part)?#\)?)+$")
 
 
 def natural_key(name: str) -> list[str | int]:
@@ -21,15 +21,10 @@ def template(name: str) -> str:
     return _TRAILING_COUNTERS.sub("", _NUMBER.sub("#", name.casefold()))
 
 
-def gap_notes(names: Sequence[str]) -> list[str]:
-    """Report the numbers that a sequence skips, where exactly one number counts its names."""
-    keys = [natural_key(name) for name in names]
-    if len(keys) < 3 or len({tuple(key[::2]) for key in keys}) > 1:
+def gap_notes(counts: Sequence[int]) -> list[str]:
+    """Report the numbers that a sequence skips."""
+    if len(numbers := sorted(set(counts))) < 3:
         return []
-    counters = [column for column in zip(*(key[1::2] for key in keys), strict=True) if len(set(column)) > 1]
-    if len(counters) != 1:
-        return []
-    numbers = sorted({int(number) for number in counters[0]})
     steps = [after - before for before, after in pairwise(numbers)]
     step = median_low(steps)
     if any(each % step for each in steps) and 1 not in steps:

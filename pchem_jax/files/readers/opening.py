@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,14 +15,17 @@ from pchem_jax.files.readers import hdf5, zarr
 from pchem_jax.files.readers.arrays import is_instance, open_array
 from pchem_jax.files.readers.checks import counted, listing, reading, shape_text
 from pchem_jax.files.readers.combining import join
-from pchem_jax.files.readers.finding import Found, find, in_natural_order, is_system_file, stem
+from pchem_jax.files.readers.finding import Found, find, is_system_file
 from pchem_jax.files.readers.formats import open_file
 from pchem_jax.files.readers.frames import Frames
-from pchem_jax.files.readers.names import gap_notes
-from pchem_jax.files.readers.options import ReadOptions
+from pchem_jax.files.readers.options import ReadOptions, flag
+from pchem_jax.files.readers.ordering import one_stack
+from pchem_jax.files.readers.shots import join_files
 from pchem_jax.files.readers.stack import Stack, select
 
 NO_OPTIONS = ReadOptions()
+FEWEST_SORTED = 10
+"""So many files in alphabetical order were put in it by a program."""
 KINDS = "Give an array (frames, rows, columns), a file, a folder, a glob, or a list of files or frames."
 
 
@@ -121,15 +125,20 @@ def _find_listed(items: Sequence[Any], options: ReadOptions) -> list[Found]:
     if len(found) < 3 or any(len(each.paths) != 1 or each.dataset for each in found):
         return found
     paths = [each.paths[0] for each in found]
-    notes = gap_notes([stem(path) for path in paths])
+    name = _list_name(paths[0].name, len(paths))
     texts = [str(path) for path in paths]
     collated = [re.sub(r"[\W_]", "", text).casefold() for text in texts]
-    alphabetical = texts == sorted(texts) or collated == sorted(collated)
-    if len(paths) >= 10 and alphabetical and (ordered := in_natural_order(paths)) != paths:
-        paths = ordered
+    notes = [note for each in found for note in each.notes]
+    if len(paths) < FEWEST_SORTED or not (texts == sorted(texts) or collated == sorted(collated)):
+        with suppress(InputError):  # the user chose these, in this order
+            ordered, order = one_stack(paths, NO_OPTIONS, name, listed=True)
+            notes += order.notes if ordered == paths and order.indices else []
+        return [Found(paths, None, notes, name)]
+    ordered, order = one_stack(paths, options, f"The list of {name}", listed=True)
+    kept = set(ordered)
+    if ordered != [path for path in paths if path in kept]:
         notes.append("The files were listed alphabetically, and are read in the order of their numbers.")
-    notes += [note for each in found for note in each.notes]
-    return [Found(paths, None, notes, _list_name(paths[0].name, len(paths)))]
+    return [Found(ordered, None, notes + order.notes, _list_name(ordered[0].name, len(ordered)), order.used)]
 
 
 def _list_name(first: str, count: int) -> str:
@@ -138,7 +147,8 @@ def _list_name(first: str, count: int) -> str:
 
 def _open_files(found: list[Found], options: ReadOptions) -> tuple[Frames, str]:
     """One file of a set brings in the rest, so each file is read once however it was reached."""
-    parts, names, repeated = [], [], []
+    parts: list[Frames] = []
+    names, repeated = [], []
     covered: set[tuple[Path, str | None]] = set()
     listed: set[tuple[Path, str | None]] = set()
     for each in found:
@@ -147,14 +157,19 @@ def _open_files(found: list[Found], options: ReadOptions) -> tuple[Frames, str]:
             if (path, each.dataset) in listed:
                 repeated.append(path.name)
             elif (path, each.dataset) not in covered:
-                parts.append(open_file(path, chosen))
+                parts.append(open_file(path, chosen, first=not parts))
                 names.append(path.name)
                 covered.update((member, each.dataset) for member in (path, *parts[-1].paths))
             listed.add((path, each.dataset))
 
-    frames = join(parts, names).noting(*(note for each in found for note in each.notes))
+    title = _list_name(found[0].name, len(found))
+    needless = tuple(f"{flag(option)} does not apply" for each in found for option in each.used)
+    for part in parts:
+        part.notes = tuple(note for note in part.notes if not note.startswith(needless))
+    chosen = replace(options, dataset=found[0].dataset or options.dataset)
+    frames = join_files(parts, names, chosen, title).noting(*(note for each in found for note in each.notes))
     if repeated:
         frames.noting(f"Files that were given twice are read once: {listing(repeated)}.")
     if len(parts) > 1 and frames.shape[0] > len(parts):
         frames.noting(f"Joined {len(parts)} files into one stack, in this order: {listing(names)}.")
-    return frames, _list_name(found[0].name, len(found))
+    return frames, title

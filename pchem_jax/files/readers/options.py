@@ -9,6 +9,10 @@ from typing import Any
 import numpy as np
 
 from pchem_jax.errors import InputError
+from pchem_jax.files.readers.packed import PACKINGS
+
+ALL = "all"
+"""The dataset that joins every one in a file, or every stack in a folder."""
 
 Span = tuple[int, int | None]
 """A start and a stop. A stop of None is the end of the data."""
@@ -19,7 +23,7 @@ def flag(option: str) -> str:
     return "--" + option.replace("_", "-")
 
 
-def _integer(value: Any, least: int = 0) -> int:
+def whole_number(value: Any, least: int = 0) -> int:
     if isinstance(value, bool):
         raise TypeError(value)
     number = int(value) if isinstance(value, str) else operator.index(value)
@@ -34,11 +38,11 @@ def _range(value: Any) -> tuple[int, int | None, int]:
     elif isinstance(value, str):
         value = [part.strip() or None for part in value.split(":")]
     start, stop, step = value if len(value) == 3 else (*value, None)
-    start = 0 if start is None else _integer(start)
+    start = 0 if start is None else whole_number(start)
     return (
         start,
-        None if stop is None else _integer(stop, start + 1),
-        _integer(1 if step is None else step, 1),
+        None if stop is None else whole_number(stop, start + 1),
+        whole_number(1 if step is None else step, 1),
     )
 
 
@@ -53,18 +57,24 @@ def _shape(value: Any) -> tuple[int, ...]:
     sizes = re.split("[xX,\N{MULTIPLICATION SIGN}]", value) if isinstance(value, str) else value
     if len(sizes) not in (2, 3):
         raise ValueError(value)
-    return tuple(_integer(size, 1) for size in sizes)
+    return tuple(whole_number(size, 1) for size in sizes)
 
 
-def _dtype(value: Any) -> str:
+def sample_type(value: Any) -> str:
     dtype = np.dtype(value.strip() if isinstance(value, str) else value)
     if dtype.kind not in "uif":
         raise ValueError(value)
     return dtype.name if dtype.isnative else dtype.str
 
 
+def _packing(value: Any) -> str:
+    if (name := re.sub(r"[-_ ]", "", str(value)).lower()) not in (*PACKINGS, "none"):
+        raise ValueError(value)
+    return name
+
+
 def _dataset(value: Any) -> str:
-    name = value if isinstance(value, str) else str(_integer(value))
+    name = value if isinstance(value, str) else str(whole_number(value))
     if not name.strip():
         raise ValueError(value)
     return name
@@ -76,13 +86,15 @@ def _range_text(start: int, stop: int | None, step: int = 1) -> str:
 
 _RULES: dict[str, tuple[Callable[[Any], Any], str]] = {
     "dataset": (_dataset, "a name or a number"),
-    "channel": (_integer, "a whole number, counted from 0"),
-    "position": (_integer, "a whole number, counted from 0"),
-    "frame_axis": (lambda value: _integer(value, -32), "the number of an axis, counted from 0"),
+    "channel": (whole_number, "a whole number, counted from 0"),
+    "position": (whole_number, "a whole number, counted from 0"),
+    "frame_axis": (lambda value: whole_number(value, -32), "the number of an axis, counted from 0"),
     "raw_shape": (_shape, "ROWSxCOLUMNS or FRAMESxROWSxCOLUMNS, such as 2304x4096"),
-    "raw_dtype": (_dtype, "an integer or floating-point type, such as uint16, or >u2 for big-endian"),
-    "raw_header": (_integer, "a number of bytes, 0 or more"),
-    "raw_stride": (lambda value: _integer(value, 1), "a number of bytes, 1 or more"),
+    "raw_dtype": (sample_type, "an integer or floating-point type, such as uint16, or >u2 for big-endian"),
+    "raw_header": (whole_number, "a number of bytes, 0 or more"),
+    "raw_stride": (lambda value: whole_number(value, 1), "a number of bytes, 1 or more"),
+    "raw_row_stride": (lambda value: whole_number(value, 1), "a number of bytes, 1 or more"),
+    "raw_packing": (_packing, f"{', '.join(PACKINGS)} or none"),
     "roi": (_roi, "ROW0:ROW1,COL0:COL1, counted from 0 with each stop above its start, such as 0:64,128:256"),
     "frames": (_range, "START:STOP[:STEP], counted from 0 with the stop above the start, such as 1:1001"),
 }
@@ -97,7 +109,7 @@ class ReadOptions:
     """
 
     dataset: str | int | None = None
-    """A member of an HDF5, MATLAB, Zarr or npz file, a FITS HDU, or a TIFF series."""
+    """A member of an HDF5, MATLAB, Zarr or npz file, a FITS HDU, a TIFF series, or an SPE region."""
     channel: int | str | None = None
     position: int | str | None = None
     frame_axis: int | str | None = None
@@ -112,6 +124,10 @@ class ReadOptions:
     """Held as ((first row, stop), (first column, stop))."""
     frames: Any = None
     """Held as (start, stop, step)."""
+    raw_row_stride: int | str | None = None
+    """Bytes from the start of one row to the start of the next."""
+    raw_packing: str | None = None
+    """How two 12-bit samples share three bytes. "none" insists that the samples are plain `raw_dtype`."""
 
     def __post_init__(self) -> None:
         for option, (normalise, wanted) in _RULES.items():

@@ -1,5 +1,6 @@
-"""Raw binary frames, whose layout the user gives."""
+"""Raw binary frames, whose layout the user or a file beside them gives."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -9,41 +10,121 @@ from pchem_jax.files.readers.checks import check_shape, counted, shape_text
 from pchem_jax.files.readers.frames import Frames
 from pchem_jax.files.readers.offsets import OffsetFrames
 from pchem_jax.files.readers.options import ReadOptions
+from pchem_jax.files.readers.packed import PACKINGS, PackedFrames, packed_bytes
 
-LAYOUT_FLAGS = "--raw-shape, --raw-dtype, --raw-header and --raw-stride"
+LAYOUT_FLAGS = "--raw-shape, --raw-dtype, --raw-header, --raw-stride, --raw-row-stride and --raw-packing"
+
+
+@dataclass(frozen=True)
+class RawLayout:
+    """Where the samples of a file lie. Sizes are in bytes."""
+
+    rows: int
+    columns: int
+    dtype: np.dtype
+    packing: str | None = None
+    header: int = 0
+    given_row_stride: int | None = None
+    given_stride: int | None = None
+
+    @property
+    def row_bytes(self) -> int:
+        if self.packing == "mipi12":  # the low bits of a last, odd sample come after a gap
+            return packed_bytes(self.columns + self.columns % 2)
+        return packed_bytes(self.columns) if self.packing else self.columns * self.dtype.itemsize
+
+    @property
+    def row_stride(self) -> int:
+        return self.given_row_stride or self.row_bytes
+
+    @property
+    def frame_bytes(self) -> int:
+        return (self.rows - 1) * self.row_stride + self.row_bytes
+
+    @property
+    def stride(self) -> int:
+        return self.given_stride or self.rows * self.row_stride
+
+    def __str__(self) -> str:
+        return f"{shape_text((self.rows, self.columns))} {self.packing or self.dtype.name}"
+
+    def whole_frames(self, size: int) -> int:
+        return max(0, (size - self.header - self.frame_bytes) // self.stride + 1)
+
+    def bytes_of(self, path: Path, count: int) -> Frames:
+        """The first `count` frames, with a column for each byte."""
+        return self._stored(path, count, self.row_bytes, np.dtype(np.uint8))
+
+    def frames(self, path: Path, count: int) -> Frames:
+        if self.packing:
+            return PackedFrames(self.bytes_of(path, count), self.columns, self.packing)
+        return self._stored(path, count, self.columns, self.dtype)
+
+    def _stored(self, path: Path, count: int, columns: int, dtype: np.dtype) -> Frames:
+        offsets = range(self.header, self.header + count * self.stride, self.stride)
+        strides = (self.row_stride, dtype.itemsize)
+        return OffsetFrames([path], offsets, (self.rows, columns), dtype, strides=strides)
+
+
+def is_laid_out(options: ReadOptions) -> bool:
+    return options.raw_shape is not None and (
+        options.raw_dtype is not None or options.raw_packing in PACKINGS
+    )
+
+
+def given_layout(options: ReadOptions, name: str) -> RawLayout:
+    if options.raw_shape is None or not is_laid_out(options):
+        raise InputError(
+            f"{name} is in no format that states its layout. If it is raw binary, give both --raw-shape "
+            "and --raw-dtype, such as --raw-shape 2304x4096 --raw-dtype uint16, with --raw-header, "
+            "--raw-stride and --raw-row-stride if other bytes lie around the frames or rows."
+        )
+    *_, rows, columns = map(int, options.raw_shape)
+    check_shape((1, rows, columns), name)
+    layout = RawLayout(
+        rows,
+        columns,
+        np.dtype(options.raw_dtype or np.uint16),
+        options.raw_packing if options.raw_packing in PACKINGS else None,
+        options.number("raw_header") or 0,
+        options.number("raw_row_stride"),
+        options.number("raw_stride"),
+    )
+    for option, given, part, needed in (
+        ("--raw-row-stride", layout.row_stride, "row", layout.row_bytes),
+        ("--raw-stride", layout.stride, "frame", layout.frame_bytes),
+    ):
+        if given < needed:
+            raise InputError(
+                f"{option} {given} is less than a {part} of {layout}, which is {needed} bytes. Give the "
+                f"bytes from the start of one {part} to the start of the next, and --raw-packing if the "
+                "samples are packed."
+            )
+    if layout.packing and columns % 2 and rows > 1 and not layout.given_row_stride:
+        raise InputError(
+            f"Packed rows of {columns} samples do not end on a byte. If each row of {name} starts on one, "
+            f"give --raw-row-stride, such as --raw-row-stride {layout.row_bytes}."
+        )
+    return layout
 
 
 def open_file(path: Path, options: ReadOptions) -> Frames:
-    if options.raw_shape is None or options.raw_dtype is None:
-        raise InputError(
-            f"{path.name} is in no format that states its layout. If it is raw binary, give both --raw-shape "
-            "and --raw-dtype, such as --raw-shape 2304x4096 --raw-dtype uint16, with --raw-header and "
-            "--raw-stride if other bytes lie around the frames."
-        )
-    *stated, rows, columns = map(int, options.raw_shape)
-    dtype, size = np.dtype(options.raw_dtype), path.stat().st_size
-    frame_bytes = rows * columns * dtype.itemsize
-    header, stride = options.number("raw_header") or 0, options.number("raw_stride") or frame_bytes
-    layout = f"{shape_text((rows, columns))} {dtype.name}"
-    if stride < frame_bytes:
-        raise InputError(
-            f"--raw-stride {stride} is less than a frame of {layout}, which is {frame_bytes} bytes. "
-            "Give the bytes from the start of one frame to the start of the next."
-        )
-
-    whole = max(0, (size - header - frame_bytes) // stride + 1)
+    layout, size = given_layout(options, path.name), path.stat().st_size
+    stated = [int(count) for count in (options.raw_shape or ())[:-2]]
+    whole = layout.whole_frames(size)
     count = stated[0] if stated else whole
-    check_shape((count, rows, columns), path.name)
-    spare = size - header - count * stride  # negative if the last frame's padding is absent
+    check_shape((count, layout.rows, layout.columns), path.name)
+    spare = size - layout.header - count * layout.stride  # negative if the last frame's padding is absent
     if not 0 < count <= whole or (spare > 0 and not stated):
+        shape = f"{whole}x{layout.rows}x{layout.columns}"
         raise InputError(
             f"{path.name} is truncated, or not laid out as given: its {size:,} bytes hold "
             f"{counted(whole, 'whole frame')} of {layout}"
             + (f", not {count}" if stated else f" and {spare:,} bytes more" if spare > 0 else "")
             + f". Check {LAYOUT_FLAGS}."
-            + (f" To read just those frames, give --raw-shape {whole}x{rows}x{columns}." if whole else "")
+            + (f" To read just those frames, give --raw-shape {shape}." if whole else "")
         )
-    frames = OffsetFrames([path], range(header, header + count * stride, stride), (rows, columns), dtype)
+    frames = layout.frames(path, count)
     if spare > 0:
         frames.noting(
             f"{path.name} has {spare:,} bytes after the {count} frames of --raw-shape; they are not read."

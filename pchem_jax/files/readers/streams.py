@@ -37,7 +37,8 @@ class StreamFrames(Frames):
         weakref.finalize(self, self._handles.close)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return StreamFrames, self._arguments, {"notes": self.notes, "sidecars": self.sidecars}
+        described = {name: getattr(self, name) for name in ("notes", "sidecars", "acquisition")}
+        return StreamFrames, self._arguments, described
 
     def locator(self) -> str:
         _, member, _, offset, _, axes = self._arguments

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,14 +10,17 @@ from typing import Any
 import numpy as np
 
 from pchem_jax.files.extras import require
+from pchem_jax.files.readers import lossy
+from pchem_jax.files.readers.acquisition import settings_of
 from pchem_jax.files.readers.arrays import ArrayFrames, arrange_array
 from pchem_jax.files.readers.axes import Axes, labels_of
-from pchem_jax.files.readers.checks import check_holds
-from pchem_jax.files.readers.chunked import without_unwritten
+from pchem_jax.files.readers.checks import check_holds, counted
+from pchem_jax.files.readers.chunked import chunk_counts, keep_chunks
 from pchem_jax.files.readers.frames import Block, Frames
 from pchem_jax.files.readers.members import Attached, Member, open_member
 from pchem_jax.files.readers.options import ReadOptions
 
+SAMPLED_CHUNKS, COMMON_FILL = 8, 0.25
 _CHUNK_KEY = re.compile(r"(?:c[./])?([0-9]+(?:[./][0-9]+)*)")
 
 
@@ -37,7 +40,7 @@ def open_file(path: Path, options: ReadOptions) -> Frames:
         )
         for array, labels in _arrays(root, path)
     ]
-    return open_member(members, options, path.name)
+    return open_member(members, options, path.name).described(settings_of(root.attrs))
 
 
 def is_store(folder: Path) -> bool:
@@ -104,10 +107,58 @@ def open_array(array: Any, options: ReadOptions, name: str, labels: str = "") ->
     """Read an array, whoever opened it. One in a local folder is checked for unwritten frames."""
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS", ())
     axes = arrange_array(array.shape, array.dtype, options, name, labels or labels_of(names))
+    codecs = list(_codecs(array.metadata.to_dict()))
+    for codec, settings in codecs:
+        if lossy.zarr_codec(codec, settings, array.dtype):
+            raise lossy.lossy_error(name, codec)
+    stated = settings_of(array.attrs)
     if not isinstance(root := getattr(array.store, "root", None), Path):
-        return ArrayFrames(array, array.dtype, axes, array.chunks)
+        return ArrayFrames(array, array.dtype, axes, array.chunks).described(stated)
     if not root.is_absolute():  # a worker may run in another folder
         zarr, root = require("zarr", "zarr", f"Reading {name}"), root.absolute()
         array = zarr.open_array(zarr.storage.LocalStore(root, read_only=True), path=array.path, mode="r")
     frames = ChunkFiles(array, axes, root / array.path)
-    return without_unwritten(frames, axes, array.chunks, frames.written(), name)
+    pictures = any(codec.startswith(("jpeg", "lerc")) for codec, _ in codecs)
+    if (
+        pictures
+        and frames.files
+        and not array.shards
+        and (found := lossy.image_stream(frames.files[0].read_bytes()))
+    ):
+        raise lossy.lossy_error(name, found)
+    return _without_unwritten(frames, name).described(stated)
+
+
+def _codecs(metadata: Mapping[str, Any]) -> Iterator[tuple[str, Mapping[str, Any]]]:
+    """The name and settings of each, in either version of the format, and inside shards."""
+    for codec in (*(metadata.get("codecs") or metadata.get("filters") or ()), metadata.get("compressor")):
+        if codec is not None:
+            codec = codec if isinstance(codec, Mapping) else codec.get_config()
+            settings = codec.get("configuration", codec)
+            yield re.sub(r"^(numcodecs\.|imagecodecs_)", "", codec.get("id") or codec["name"]), settings
+            yield from _codecs({"codecs": settings.get("codecs")})
+
+
+def _without_unwritten(frames: ChunkFiles, name: str) -> Frames:
+    """Zarr stores no chunk that is all fill value, so an absent chunk need not be an unwritten one.
+
+    A frame with no chunk at all is left out, unless the stored chunks too are largely fill value.
+    """
+    array, axes = frames.array, frames.axes
+    written = list(frames.written())
+    counts = chunk_counts(axes, array.chunks, written)
+    depth = axes.of(array.chunks, 1)[0]
+    if len(set(counts.values())) == 1 and len(counts) * depth >= frames.shape[0]:
+        return frames
+    fill, shares = array.fill_value or 0, [0.0]
+    for corner in written[:: max(1, len(written) // SAMPLED_CHUNKS)]:
+        chunk = array[tuple(slice(at, at + size) for at, size in zip(corner, array.chunks, strict=True))]
+        shares.append(float(np.mean(chunk == fill)))
+    if np.median(shares) >= COMMON_FILL:
+        return frames
+    if partly := sum(count < max(counts.values()) for count in counts.values()):
+        frames.noting(
+            f"{name} lacks chunks in up to {counted(partly * depth, 'frame')}. They are read as its fill "
+            f"value, {fill}, which is right only if Zarr left them out for holding nothing else."
+        )
+    return keep_chunks(frames, counts, depth, name)

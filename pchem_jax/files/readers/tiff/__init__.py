@@ -5,6 +5,7 @@ from pathlib import Path
 from pchem_jax.files.readers.frames import Frames
 from pchem_jax.files.readers.options import ReadOptions
 from pchem_jax.files.readers.tiff import imagej, micromanager, ndtiff, ome, series, vendors
+from pchem_jax.files.readers.tiff.camera import camera_settings
 from pchem_jax.files.readers.tiff.directories import Directories
 
 DIALECTS = (ndtiff, micromanager, ome, imagej, vendors)
@@ -13,7 +14,6 @@ DIALECTS = (ndtiff, micromanager, ome, imagej, vendors)
 
 def open_file(path: Path, options: ReadOptions) -> Frames:
     with Directories(path) as tiff:
-        for dialect in DIALECTS:
-            if frames := dialect.open_frames(tiff, options):
-                return frames
-        return series.open_frames(tiff, options)
+        opened = (dialect.open_frames(tiff, options) for dialect in DIALECTS)
+        frames = next(filter(None, opened), None) or series.open_frames(tiff, options)
+        return frames.described(camera_settings(tiff))

@@ -16,7 +16,7 @@ from jaxtyping import Int
 
 from pchem_jax.errors import InputError
 from pchem_jax.files.readers.checks import COPY_AGAIN, check_holds, check_shape
-from pchem_jax.files.readers.tiff.layout import DEFAULTS, Layout
+from pchem_jax.files.readers.tiff.layout import DEFAULTS, UNCOMPRESSED, Layout
 
 DESCRIPTION = 270
 USUAL_DIRECTORY_BYTES = 512
@@ -69,17 +69,15 @@ class Directories:
 
     @cached_property
     def first(self) -> Page:
-        if not self._first:
-            raise self.corrupt("it has no pages")
         return self.page(self._first)
 
     @cached_property
     def first_tags(self) -> dict[int, Entry]:
-        return {entry[0]: entry for entry in self._entries(self.first.directory)[0]}
+        return {entry[0]: entry for entry in self._entries(self._first)[0]}
 
     @cached_property
     def first_descriptions(self) -> list[str]:
-        return [self.text(entry) for entry in self.first.descriptions]
+        return [self.text(entry) for entry in self._entries(self._first)[0] if entry[0] == DESCRIPTION]
 
     @cached_property
     def pages(self) -> list[Page]:
@@ -98,17 +96,24 @@ class Directories:
         """The pages, less thumbnails and masks."""
         return [page for page in self.pages if not page.layout.is_preview] or self.pages
 
+    def first_text(self, tag: int) -> str:
+        return self.text(self.first_tags[tag]) if tag in self.first_tags else ""
+
     def text(self, entry: Entry) -> str:
         return self._value(entry, 1).partition(b"\0")[0].decode(errors="replace").strip()
 
-    def page(self, directory: int) -> Page:
-        entries, following = self._entries(directory)
-        tags = {entry[0]: entry for entry in entries}
+    def layout(self, tags: dict[int, Entry]) -> Layout:
         key = tuple(map(tags.get, DEFAULTS))
         if (layout := self._layouts.get(key)) is None:
             values = [self._number(tags[tag]) if tag in tags else usual for tag, usual in DEFAULTS.items()]
             layout = self._layouts[key] = _shared_layout(self.order, *values)
             check_shape((1, *layout.shape), self.name)
+        return layout
+
+    def page(self, directory: int) -> Page:
+        entries, following = self._entries(directory)
+        tags = {entry[0]: entry for entry in entries}
+        layout = self.layout(tags)
         descriptions = (
             tuple([entry for entry in entries if entry[0] == DESCRIPTION]) if DESCRIPTION in tags else ()
         )
@@ -116,15 +121,20 @@ class Directories:
 
     def _locate(self, tags: dict[int, Entry], layout: Layout) -> tuple[int | None, bool]:
         offsets, counts = map(tags.get, TILES if layout.tile_width else STRIPS)
-        if offsets is None or counts is None or not layout.segments <= offsets[2] == counts[2]:
+        if counts is None and layout.compression != UNCOMPRESSED:
+            raise self.corrupt("a compressed page does not state the sizes of its strips or tiles")
+        if offsets is None or not layout.segments <= offsets[2] == (counts[2] if counts else layout.segments):
             raise self.corrupt(
                 f"a page of {layout.rows} x {layout.columns} lacks some of its strips or tiles"
             )
         if offsets[2] == 1:
-            start, held = self._number(offsets), self._number(counts)
+            start, held = self._number(offsets), self._number(counts) if counts else layout.segment_bytes()[0]
             written, end, joined = start > 0 and held > 0, start + held, True
         else:
-            starts, sizes = self._numbers(offsets), self._numbers(counts)
+            starts, sizes = (
+                self._numbers(offsets),
+                self._numbers(counts) if counts else np.array(layout.segment_bytes()),
+            )
             start, held, ends = int(starts[0]), int(sizes.sum()), starts + sizes
             written, end = bool(starts.all() and sizes.all()), int(ends.max())
             joined = held == layout.nbytes and bool((ends[:-1] == starts[1:]).all())
@@ -142,6 +152,8 @@ class Directories:
         return self.file.read(size)
 
     def _entries(self, directory: int) -> tuple[list[Entry], int]:
+        if not directory:
+            raise self.corrupt("it has no pages")
         data = self._read(directory, max(self._count.size, min(USUAL_DIRECTORY_BYTES, self.size - directory)))
         (count,) = self._count.unpack_from(data)
         if not 0 < count <= 4096:

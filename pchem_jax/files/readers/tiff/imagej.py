@@ -1,21 +1,27 @@
-"""ImageJ stacks and hyperstacks. Above 4 GB they have a single page header, so pages are not counted."""
+"""ImageJ stacks and hyperstacks.
+
+tifffile parses the header. Its series are not used, as they drop pages that were appended later, and make a
+shorter stack of a file that is cut short. Above 4 GB only the first page header holds, so none are counted.
+"""
 
 import math
 
 from pchem_jax.files.readers.frames import Frames
+from pchem_jax.files.readers.members import only_series
 from pchem_jax.files.readers.options import ReadOptions
 from pchem_jax.files.readers.tiff.directories import Directories
-from pchem_jax.files.readers.tiff.planes import MOST_CHANNELS, described_frames, only_series
+from pchem_jax.files.readers.tiff.pages import open_quietly
+from pchem_jax.files.readers.tiff.planes import MOST_CHANNELS, described_frames
 from pchem_jax.files.readers.tiff.series import loose_pages
 
 COUNTS = {"T": "frames", "Z": "slices", "C": "channels"}
 
 
 def open_frames(tiff: Directories, options: ReadOptions) -> Frames | None:
-    text = next((text for text in tiff.first_descriptions if text.startswith(("ImageJ=", "SCIFIO="))), None)
-    if text is None:
+    if not any(text.startswith(("ImageJ=", "SCIFIO=")) for text in tiff.first_descriptions):
         return None
-    fields = dict(line.strip().partition("=")[::2] for line in text.splitlines())
+    with open_quietly(tiff.path) as file:
+        fields = file.imagej_metadata or {}
     labels = fields.get("order", "czt").upper()[::-1]
     labels = labels if sorted(labels) == sorted(COUNTS) else "TZC"
     sizes = [int(fields.get(COUNTS[label], 1)) for label in labels]

@@ -7,6 +7,7 @@ import numpy as np
 
 from pchem_jax.errors import InputError
 from pchem_jax.files.readers.checks import check_dtype, colour_error
+from pchem_jax.files.readers.lossy import lossy_error
 
 DEFAULTS = {
     254: 0,
@@ -28,7 +29,7 @@ DEFAULTS = {
 UNCOMPRESSED = 1
 GREATEST_RATIO = {UNCOMPRESSED: 1, 5: 4096, 8: 1032, 32946: 1032, 32773: 64}
 """The most that LZW, deflate and PackBits can shrink data by."""
-JPEG = (6, 7, 34892)
+ALWAYS_LOSSY = {6: "old-style JPEG", 32909: "PixarLog", 34676: "SGILog", 34892: "JPEG", 48124: "Jetraw"}
 GREYSCALE, PALETTE = (0, 1), 3
 KINDS = {1: "u", 2: "i", 3: "f", 4: "u"}
 
@@ -82,6 +83,14 @@ class Layout:
             return -(-self.rows // self.tile_length) * -(-self.columns // self.tile_width)
         return -(-self.rows // (self.rows_per_strip or self.rows))
 
+    def segment_bytes(self) -> list[int]:
+        """The size of each strip or tile, uncompressed."""
+        row_bytes = -(-(self.tile_width or self.columns) * self.bits * self.samples // 8)
+        if self.tile_width:
+            return [self.tile_length * row_bytes] * self.segments
+        height = self.rows_per_strip or self.rows
+        return [min(height, self.rows - top) * row_bytes for top in range(0, self.rows, height)]
+
     @cached_property
     def is_plain(self) -> bool:
         """Whether the bytes are the pixels, row after row."""
@@ -101,10 +110,8 @@ class Layout:
         if self.photometric not in GREYSCALE and not (self.photometric == PALETTE and display_palette):
             raise colour_error(name, "its values are indices into a palette, or a colour mosaic")
         check_dtype(self.dtype, name)
-        if self.compression in JPEG and self.bits == 8:
-            raise InputError(
-                f"{name} is JPEG-compressed, which alters its values. Save it without lossy compression."
-            )
+        if self.compression in ALWAYS_LOSSY:
+            raise lossy_error(name, ALWAYS_LOSSY[self.compression])
         if self.depth > 1:
             raise InputError(
                 f"{name} is a volumetric TIFF, which is not supported. Save it with one frame a page."

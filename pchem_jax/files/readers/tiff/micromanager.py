@@ -8,10 +8,11 @@ import tifffile
 
 from pchem_jax.files.readers.checks import listing, reading
 from pchem_jax.files.readers.frames import Frames
+from pchem_jax.files.readers.members import only_series
 from pchem_jax.files.readers.names import natural_key
 from pchem_jax.files.readers.options import ReadOptions
 from pchem_jax.files.readers.tiff.directories import Directories, Page
-from pchem_jax.files.readers.tiff.planes import only_series, select_planes
+from pchem_jax.files.readers.tiff.planes import select_planes
 from pchem_jax.files.readers.tiff.series import loose_pages
 
 INDEX_MARK = 54773648

@@ -1,6 +1,7 @@
 """NDTiff, as Pycro-Manager and Micro-Manager write it: TIFF files with one index beside them."""
 
 import struct
+from dataclasses import replace
 from typing import Any
 
 import tifffile
@@ -9,11 +10,12 @@ from pchem_jax.errors import MissingFileError
 from pchem_jax.files.readers.axes import labels_of
 from pchem_jax.files.readers.checks import check_holds, counted, listing, reading
 from pchem_jax.files.readers.frames import Frames
+from pchem_jax.files.readers.members import only_series
 from pchem_jax.files.readers.options import ReadOptions
 from pchem_jax.files.readers.tiff.directories import Directories, Page
-from pchem_jax.files.readers.tiff.planes import only_series, select_planes
+from pchem_jax.files.readers.tiff.planes import select_planes
 
-MARK = 483729
+MARK, EIGHT_BIT = 483729, 0
 INDEX = "NDTiff.index"
 
 
@@ -42,10 +44,20 @@ def open_frames(tiff: Directories, options: ReadOptions) -> Frames | None:
         _places([entry[0].get(name, 0) for entry in entries], label)
         for name, label in zip(names, labels, strict=True)
     ]
-    layout, planes = tiff.first.layout, {}
-    for coordinates, file, start, width, height, _, compression, *_ in entries:
-        if (height, width) != layout.shape or compression or not layout.is_plain:
-            raise tiff.corrupt(f"{INDEX} lists frames that differ from its first in shape or compression")
+    layout, planes = tiff.layout(tiff.first_tags), {}
+    if entries[0][5] == EIGHT_BIT:  # the Python writer's TIFF tags claim 16 bits for these
+        layout = replace(layout, bits=8)
+    layout.check(tiff.name, display_palette=True)
+    for coordinates, file, start, width, height, kind, compression, *_ in entries:
+        if (
+            (height, width) != layout.shape
+            or compression
+            or (kind == EIGHT_BIT) != (layout.bits == 8)
+            or not layout.is_plain
+        ):
+            raise tiff.corrupt(
+                f"{INDEX} lists frames that differ from its first in shape, type or compression"
+            )
         if file in sizes:
             check_holds(file, start + layout.nbytes, sizes[file])
             place = tuple(known[coordinates.get(name, 0)] for name, known in zip(names, places, strict=True))
@@ -55,7 +67,9 @@ def open_frames(tiff: Directories, options: ReadOptions) -> Frames | None:
     frames = select_planes(
         planes, grid, labels, options, tiff.name, [index, *(paths[file] for file in sizes)]
     )
-    if _has_unlisted_frames(tiff, [entry for entry in entries if paths[entry[1]] == tiff.path]):
+    if _has_unlisted_frames(
+        tiff, layout.nbytes, [entry for entry in entries if paths[entry[1]] == tiff.path]
+    ):
         frames.noting(
             f"{INDEX} stops before the end of {tiff.name}; the frames it does not list are not read."
         )
@@ -64,11 +78,11 @@ def open_frames(tiff: Directories, options: ReadOptions) -> Frames | None:
     return only_series(frames, options, tiff.name)
 
 
-def _has_unlisted_frames(tiff: Directories, entries: list[Any]) -> bool:
+def _has_unlisted_frames(tiff: Directories, frame_bytes: int, entries: list[Any]) -> bool:
     """A file that was never closed ends in zeros, which are not frames."""
-    end = max(max(entry[2] + tiff.first.layout.nbytes, entry[7] + entry[8]) for entry in entries)
+    end = max(max(entry[2] + frame_bytes, entry[7] + entry[8]) for entry in entries)
     tiff.file.seek(end)
-    return tiff.size - end > tiff.first.layout.nbytes and any(tiff.file.read(64))
+    return tiff.size - end > frame_bytes and any(tiff.file.read(64))
 
 
 def _places(values: list[Any], label: str) -> dict[Any, int]:

@@ -1,142 +1,179 @@
-"""OME-TIFF, in one file or a set. Its XML says which page of which file holds each plane."""
+"""OME-TIFF, in one file or a set.
+
+tifffile works out the axes of each image and the page of each plane. What is left here is what it gets wrong:
+it follows no pointer to a companion file, may read a renamed file's namesake, and zeroes missing planes.
+"""
 
 import math
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from pchem_jax.errors import InputError, MissingFileError
+import numpy as np
+
+from pchem_jax.errors import MissingFileError
+from pchem_jax.files.readers.acquisition import settings
 from pchem_jax.files.readers.checks import check_shape, counted, listing, reading
-from pchem_jax.files.readers.frames import Frames, native
-from pchem_jax.files.readers.members import Member
+from pchem_jax.files.readers.frames import Acquisition, Frames, native
+from pchem_jax.files.readers.members import Member, open_member, open_series
 from pchem_jax.files.readers.options import ReadOptions
 from pchem_jax.files.readers.tiff.directories import Directories, Page
-from pchem_jax.files.readers.tiff.planes import open_series, relabel, select_planes, too_few_pages
+from pchem_jax.files.readers.tiff.pages import open_quietly
+from pchem_jax.files.readers.tiff.planes import relabel, select_planes
+
+LINKS = ".//{*}TiffData/{*}UUID"
+
+
+class Image(NamedTuple):
+    number: int
+    sizes: tuple[int, ...]
+    labels: str
+    """Those of the axes before the rows and columns."""
+    planes: dict[tuple[int, ...], Page]
 
 
 def _xml(tiff: Directories) -> str | None:
-    return next(
-        (
-            text
-            for text in tiff.first_descriptions
-            if text.startswith("<") and "<OME" in text.replace("<ome:", "<")[:4096]
-        ),
-        None,
-    )
+    texts = (text for text in tiff.first_descriptions if text.startswith("<"))
+    return next((text for text in texts if "<OME" in text[:4096].replace("<ome:", "<")), None)
 
 
-class OmeSet:
-    """The files that one OME document describes. Each is walked once."""
+def _document(path: Path) -> Element:
+    with reading(path):
+        if path.suffix.lower() in (".ome", ".xml"):
+            return ElementTree.parse(path).getroot()
+        with Directories(path) as other:
+            return ElementTree.fromstring(_xml(other) or "")
 
-    def __init__(self, tiff: Directories, xml: str) -> None:
-        self.tiff, self.root = tiff, ElementTree.fromstring(xml)
-        self.own_uuid = self.root.get("UUID")
-        pointer = self.root.find("{*}BinaryOnly")
-        self.sidecars = [] if pointer is None else [tiff.path.parent / pointer.attrib["MetadataFile"]]
-        if self.sidecars:
-            self.root = self._read_companion(self.sidecars[0])
-        links = self.root.findall(".//{*}TiffData/{*}UUID")
-        self.alone = pointer is None and len({(link.text, link.get("FileName")) for link in links}) <= 1
-        self.paths = list(dict.fromkeys([tiff.path, *map(self.path_of, links)]))
-        self.absent = [path for path in self.paths if not path.is_file()]
-        self.pages = cache(self._pages)
 
-    def _read_companion(self, path: Path) -> Element:
-        if not path.is_file():
-            raise MissingFileError(
-                f"{self.tiff.name} is part of an OME set that {path.name} describes, and that file does not "
-                "exist. Put it in the same folder."
-            )
-        with reading(path):
-            if path.suffix.lower() in (".ome", ".xml"):
-                return ElementTree.parse(path).getroot()
-            with Directories(path) as other:
-                return ElementTree.fromstring(_xml(other) or "")
-
-    def path_of(self, link: Element | None) -> Path:
-        """A file that was renamed still knows its own planes."""
-        if link is None or self.alone or link.text == self.own_uuid or not link.get("FileName"):
-            return self.tiff.path
-        return self.tiff.path.parent / link.attrib["FileName"]
-
-    def _pages(self, path: Path) -> list[Page] | None:
-        if path == self.tiff.path:
-            return self.tiff.pages
-        if not path.is_file():
-            return None
-        with reading(path), Directories(path) as other:
-            return other.pages
+def open_companion(path: Path, options: ReadOptions) -> Frames:
+    root = _document(path)
+    names = list(dict.fromkeys(link.get("FileName", "") for link in root.iterfind(LINKS)))
+    if not (present := [path.parent / name for name in names if (path.parent / name).is_file()]):
+        raise MissingFileError(
+            f"{path.name} describes frames in {listing(names) or 'no file'}, and none is beside it. "
+            "Put the whole OME set in one folder."
+        )
+    with Directories(present[0]) as tiff:
+        return _open_set(tiff, root, None, options)
 
 
 def open_frames(tiff: Directories, options: ReadOptions) -> Frames | None:
     if (xml := _xml(tiff)) is None:
         return None
-    files = OmeSet(tiff, xml)
-    if any(files.root.find(f".//{{*}}ModuloAlong{label}") is not None for label in "TZC"):
-        raise InputError(
-            f"{tiff.name} folds further axes into its time, depth or channel axis (OME modulo), which is not "
-            "supported. Save one series of frames on its own."
-        )
-    images = [image for image in files.root.iterfind("{*}Image") if image.find("*/{*}TiffData") is not None]
-    if not images:
+    root = ElementTree.fromstring(xml)
+    uuid = root.get("UUID")
+    if (pointer := root.find("{*}BinaryOnly")) is not None:
+        companion = tiff.path.parent / pointer.attrib["MetadataFile"]
+        if not companion.is_file():
+            raise MissingFileError(
+                f"{tiff.name} is part of an OME set that {companion.name} describes, and that file does not "
+                "exist. Put it in the same folder."
+            )
+        return _open_set(tiff, _document(companion), uuid, options).described(sidecars=[companion])
+    if root.find(".//{*}TiffData") is None:
         return None
-    alone = len(images) == 1
-    within = options if alone else replace(options, position=None)
-    members = []
-    for number, image in enumerate(images):
-        pixels = image.findall("{*}Pixels")[0]
-        labels = pixels.get("DimensionOrder", "XYCZT")[:1:-1]
-        sizes = [int(pixels.get("Size" + label, 1)) for label in labels]
-        shape = (
-            *(size for size in sizes if size != 1),
-            *(int(pixels.attrib[key]) for key in ("SizeY", "SizeX")),
+    links = root.findall(LINKS)
+    if len({(link.text, link.get("FileName")) for link in links}) == 1:  # its own, whatever it is called now
+        uuid = links[0].text = "own"
+    return _open_set(tiff, root, uuid, options)
+
+
+def _open_set(tiff: Directories, root: Element, uuid: str | None, options: ReadOptions) -> Frames:
+    layout = tiff.first.layout
+    layout.check(tiff.name, display_palette=True)
+    titles = [image.get("Name", "") for image in root.iterfind("{*}Image")]
+    paths = _relink(root, tiff.path, uuid)
+    present = [path for path in paths if path.is_file()]
+    images = _images(tiff, root, present)
+    within = options if len(titles) == 1 else replace(options, position=None)
+    members = [
+        Member(
+            str(image.number),
+            (*(size for size in image.sizes if size != 1), *next(iter(image.planes.values())).layout.shape),
+            native(layout.dtype),
+            partial(_open_image, image, within, tiff.name, present),
+            titles[image.number],
         )
-        opener = partial(_open_image, files, pixels, sizes, labels, within, alone=alone)
-        dtype = native(tiff.first.layout.dtype)
-        members.append(Member(str(number), shape, dtype, opener, image.get("Name", "")))
-    if not alone and options.dataset is None:
+        for image in images
+    ]
+    if len(titles) > 1 and options.dataset is None:
         options = replace(options, dataset=options.position)
-    return open_series(members, options, tiff.name, " If they are stage positions, --position does the same.")
-
-
-def _open_image(
-    files: OmeSet,
-    pixels: Element,
-    sizes: list[int],
-    labels: str,
-    options: ReadOptions,
-    *,
-    alone: bool,
-) -> Frames:
-    name, total = files.tiff.name, math.prod(sizes)
-    files.tiff.first.layout.check(name, display_palette=True)
-    check_shape((max(sizes), 1, 1), name)
-    planes: dict[tuple[int, ...], Page] = {}
-    for block in pixels.iterfind("{*}TiffData"):
-        path = files.path_of(block.find("{*}UUID"))
-        if (pages := files.pages(path)) is None:
-            continue
-        first = int(block.get("IFD", 0))
-        count = int(
-            block.get("PlaneCount", block.get("NumPlanes", 1 if "IFD" in block.attrib else len(pages)))
-        )
-        if first + count > len(pages):
-            raise too_few_pages(path.name, first + count, len(pages))
-        start = 0
-        for label, size in zip(labels, sizes, strict=True):
-            start = start * size + int(block.get("First" + label, 0))
-        for index, page in zip(range(start, total), pages[first : first + count], strict=False):
-            planes[index // (sizes[1] * sizes[2]), index // sizes[2] % sizes[1], index % sizes[2]] = page
-
-    present = [path for path in files.paths if path not in files.absent]
-    frames = select_planes(planes, sizes, relabel(sizes, labels, options), options, name, present)
-    if files.absent:
-        absent = [path.name for path in files.absent]
-        frames.noting(f"The OME set of {name} is missing {counted(len(absent), 'file')}: {listing(absent)}.")
-    if alone and (unlisted := len(files.tiff.images) - len(planes)) > 0:
+    advice = " If they are stage positions, --position does the same."
+    if len(titles) == 1:
+        frames = open_series(members, options, tiff.name)
+    else:
+        frames = open_member(members, options, tiff.name, advice, among_all=True)
+    if absent := [path.name for path in paths if path not in present]:
         frames.noting(
-            f"{name} has {counted(unlisted, 'page')} that its OME header does not list; they are not read."
+            f"The OME set of {tiff.name} is missing {counted(len(absent), 'file')}: {listing(absent)}."
         )
-    return frames.described(sidecars=files.sidecars)
+    if len(titles) == 1 and (unlisted := len(tiff.images) - len(images[0].planes)) > 0:
+        frames.noting(
+            f"{tiff.name} has {counted(unlisted, 'page')} that its OME header does not list; "
+            "they are not read."
+        )
+    return frames.described(_settings(root))
+
+
+def _relink(root: Element, path: Path, uuid: str | None) -> list[Path]:
+    """Make each link name a file, or none for `path` itself, and number the images. Returns the files."""
+    paths = [path]
+    for block in root.iterfind(".//{*}TiffData"):
+        for link in block.findall("{*}UUID"):
+            name = link.get("FileName")
+            if not name or name == path.name or (uuid and link.text == uuid):
+                block.remove(link)
+            else:
+                paths.append(path.parent / name)
+                link.text = link.attrib["FileName"] = str(paths[-1])
+                if not paths[-1].is_file():
+                    block.attrib.setdefault("PlaneCount", block.get("NumPlanes", "1"))
+    for number, image in enumerate(root.iterfind("{*}Image")):
+        image.set("Name", str(number))
+        for pixels in image.iterfind("{*}Pixels"):
+            counts = [int(block.get("PlaneCount", 1)) for block in pixels.iterfind("{*}TiffData")]
+            planes = math.prod(int(pixels.attrib.setdefault("Size" + label, "1")) for label in "TZC")
+            check_shape((max([planes, *counts]), 1, 1), path.name)
+    return list(dict.fromkeys(paths))
+
+
+def _images(tiff: Directories, root: Element, paths: list[Path]) -> list[Image]:
+    """The images that have a plane. Each file is walked too, which tells a broken one from a short one."""
+    walked = {tiff.path.resolve(): {page.directory: page for page in tiff.pages}}
+    for path in paths[1:]:
+        with reading(path), Directories(path) as other:
+            walked[path.resolve()] = {page.directory: page for page in other.pages}
+    pages_of = cache(lambda name: walked[Path(name).resolve()])
+    images = []
+    with open_quietly(tiff.path, omexml=ElementTree.tostring(root, "unicode"), is_shaped=False) as file:
+        for series in file.series:
+            if series.kind == "ome":
+                labels = series.get_axes(squeeze=False).partition("Y")[0]
+                sizes = series.get_shape(squeeze=False)[: len(labels)]
+                planes = {
+                    index: pages_of(page.parent.filehandle.path)[page.offset]
+                    for index, page in zip(np.ndindex(sizes), series, strict=True)
+                    if page is not None and page.parent is not None
+                }
+                images.append(Image(int(series.name), sizes, labels, planes))
+    if not images:
+        raise tiff.corrupt("its OME header does not describe its pages")
+    return images
+
+
+def _open_image(image: Image, options: ReadOptions, name: str, paths: list[Path]) -> Frames:
+    return select_planes(
+        image.planes, image.sizes, relabel(image.sizes, image.labels, options), options, name, paths
+    )
+
+
+def _settings(root: Element) -> Acquisition:
+    """Only where there is one detector is it plain whose they are."""
+    detectors, uses = root.findall(".//{*}Detector"), root.findall(".//{*}DetectorSettings")
+    if len(detectors) > 1:
+        return {}
+    fields = {name: value for each in (*detectors, *uses[:1]) for name, value in each.items()}
+    return settings([("camera", fields.get("Model")), *fields.items()])

@@ -14,7 +14,6 @@ from pchem_jax.files.readers.axes import UNKNOWN, arrange
 from pchem_jax.files.readers.checks import COPY_AGAIN, counted, shape_text
 from pchem_jax.files.readers.combining import missing_note
 from pchem_jax.files.readers.frames import Frames
-from pchem_jax.files.readers.members import Attached, Member, open_member
 from pchem_jax.files.readers.offsets import stored_array
 from pchem_jax.files.readers.options import ReadOptions
 from pchem_jax.files.readers.tiff.directories import Page
@@ -102,14 +101,3 @@ def too_few_pages(name: str, claimed: int, held: int) -> InputError:
         f"{name} is truncated or its header is wrong: it claims {claimed:,} frames but has "
         f"{counted(held, 'page')}. {COPY_AGAIN}"
     )
-
-
-def open_series(members: Sequence[Member], options: ReadOptions, name: str, advice: str = "") -> Frames:
-    """A file with one series has no use for `dataset`, which may be meant for another stack."""
-    if len(members) == 1 and not isinstance(options.dataset, Attached):
-        return members[0].open()
-    return open_member(members, options, name, advice, among_all=True)
-
-
-def only_series(frames: Frames, options: ReadOptions, name: str) -> Frames:
-    return open_series([Member("0", frames.shape, frames.dtype, lambda: frames)], options, name)

@@ -10,12 +10,12 @@ import numpy as np
 from pchem_jax.files.readers.axes import unclear_frame_axis
 from pchem_jax.files.readers.combining import missing_note
 from pchem_jax.files.readers.frames import Frames, native
-from pchem_jax.files.readers.members import ALL, Member
+from pchem_jax.files.readers.members import Member, open_series
 from pchem_jax.files.readers.names import template
-from pchem_jax.files.readers.options import ReadOptions
+from pchem_jax.files.readers.options import ALL, ReadOptions
 from pchem_jax.files.readers.tiff.directories import Directories, Page
 from pchem_jax.files.readers.tiff.pages import page_frames
-from pchem_jax.files.readers.tiff.planes import described_frames, open_series, too_few_pages
+from pchem_jax.files.readers.tiff.planes import described_frames, too_few_pages
 
 
 @dataclass(frozen=True)

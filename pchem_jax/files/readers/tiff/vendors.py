@@ -3,12 +3,12 @@
 import math
 import re
 
-import tifffile
-
 from pchem_jax.files.readers.frames import Frames
+from pchem_jax.files.readers.members import only_series
 from pchem_jax.files.readers.options import ReadOptions
 from pchem_jax.files.readers.tiff.directories import Directories
-from pchem_jax.files.readers.tiff.planes import described_frames, only_series
+from pchem_jax.files.readers.tiff.pages import open_quietly
+from pchem_jax.files.readers.tiff.planes import described_frames
 
 METAMORPH, FLUOVIEW, SOFTWARE = 33629, 34362, 305
 
@@ -16,7 +16,7 @@ METAMORPH, FLUOVIEW, SOFTWARE = 33629, 34362, 305
 def open_frames(tiff: Directories, options: ReadOptions) -> Frames | None:
     shape: tuple[int, ...]
     if METAMORPH in tiff.first_tags or FLUOVIEW in tiff.first_tags:
-        with tifffile.TiffFile(tiff.path) as file:
+        with open_quietly(tiff.path) as file:
             shape, labels = file.series[0].shape, file.series[0].axes
         if math.prod(shape[:-2]) < len(tiff.images):
             return None  # the tags describe one page of many
@@ -28,8 +28,7 @@ def open_frames(tiff: Directories, options: ReadOptions) -> Frames | None:
 
 
 def _scanimage_channels(tiff: Directories) -> int:
-    software = [tiff.text(tiff.first_tags[SOFTWARE])] if SOFTWARE in tiff.first_tags else []
-    text = "\n".join([*software, *tiff.first_descriptions])
+    text = "\n".join([tiff.first_text(SOFTWARE), *tiff.first_descriptions])
     if saved := re.search(r"SI\d*\.(?:hChannels\.)?channels?Save = \[(.*?)\]", text):
         return len(re.findall(r"\d+", saved[1]))
     count = re.search(r"state\.acq\.numberOfChannelsSave=(\d+)", text)

@@ -1,0 +1,1 @@
+"""The formats of camera makers and of acquisition programs."""
