@@ -43,12 +43,10 @@ class Scale(NamedTuple):
             return np.zeros(len(self.bias), np.float32), np.ones(len(self.gain), np.float32)
         return self.bias, self.gain
 
-    def block(
-        self, raw: Real[np.ndarray, "_ rows columns"], frames: int
-    ) -> Real[np.ndarray, "frames pixels"]:
-        """The samples to send, padded to ``frames`` so that one program serves every block."""
+    def block(self, raw: Real[np.ndarray, "_ *pixels"], frames: int) -> Real[np.ndarray, "frames pixels"]:
+        """The samples to send, repeated up to ``frames`` so that one program serves every block."""
         flat = raw.reshape(len(raw), -1)
         if self._on_host:
             with np.errstate(invalid="ignore", over="ignore"):
-                flat = ((flat - self.bias) * self.gain).astype(np.float32)
-        return flat if len(flat) == frames else np.pad(flat, ((0, frames - len(flat)), (0, 0)))
+                flat = ((np.asarray(flat) - self.bias) * self.gain).astype(np.float32)
+        return flat if len(flat) == frames else flat[np.arange(frames) % len(flat)]

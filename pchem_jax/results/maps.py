@@ -12,6 +12,7 @@ from pchem_jax.errors import InputError
 from pchem_jax.files import store
 from pchem_jax.overview import overview
 from pchem_jax.results.counting import Prior, count_stack, error_rate_map
+from pchem_jax.results.flux import Flux, Photometer
 from pchem_jax.results.frames import opened, whole_number
 from pchem_jax.results.model import PAPER, bend_shape
 from pchem_jax.status import Status
@@ -128,6 +129,19 @@ class SensorMaps(Quantities):
     def error_rate(self, *, exposure: Prior = None) -> Map:
         """The share of frames that `count` is expected to get wrong, with the same ``exposure``."""
         return error_rate_map(self, exposure)
+
+    def flux(
+        self, frames: Any, *, group: int | None = None, keep_strays: bool = False, **selection: Any
+    ) -> Flux:
+        """The light on each pixel, with its standard error, over all ``frames`` or each ``group`` of them.
+
+        With a response, which `characterize` measures when given ``light``, the flux is dark-subtracted,
+        linear, flat-fielded and in the unit of ``light``. Otherwise it is electrons a frame above the dark
+        signal. Rare samples far from the rest, such as cosmic rays, are left out unless ``keep_strays``.
+        ``selection`` takes the reading options of `characterize`.
+        """
+        with opened(self, frames, selection, "flux") as stack:
+            return Photometer(self, stack, group, keep_strays=keep_strays).whole()
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write one TIFF a map and ``summary.json``, atomically; `load` reads them."""
