@@ -1,17 +1,51 @@
-"""TOML configurations and presets, however an editor saved them."""
+"""TOML configurations and presets, however they were typed and saved."""
 
 import codecs
 import difflib
+import json
 import os
 import re
 import tomllib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
+from pchem_jax import spelling
 from pchem_jax.errors import InputError, MissingFileError
 
-_TABLES = ("characterize", "simulate")
+Reader = Callable[[str, Any], Any]
+
+
+def _number_or_map(key: str, value: Any) -> Any:
+    return (
+        [_number_or_map(key, each) for each in value]
+        if isinstance(value, list)
+        else spelling.number(key, value)
+    )
+
+
+_TABLES: dict[str, tuple[dict[str, Reader], Reader]] = {
+    "characterize": (
+        {
+            **dict.fromkeys(("pool", "report"), spelling.truth),
+            **dict.fromkeys(("start", "model", "device"), spelling.word),
+            **dict.fromkeys(("channel", "position", "frame_axis"), spelling.whole),
+            **dict.fromkeys(("raw_header", "raw_stride", "raw_row_stride"), spelling.whole),
+            **{"integration_time": spelling.number, "memory": spelling.size, "light": spelling.number_list},
+        },
+        lambda _, value: str(value) if isinstance(value, Decimal) else value,
+    ),
+    "simulate": (
+        {
+            **dict.fromkeys(("frames", "dark_frames", "seed", "bits"), spelling.whole),
+            **dict.fromkeys(("levels", "bend_shape"), spelling.number_list),
+            **{"shape": spelling.shape, "telegraph_form": spelling.word, "falling": spelling.truth},
+        },
+        _number_or_map,
+    ),
+}
+"""How each table's keys are read, and how all its other keys are."""
 _LARGEST = 2**20
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,6 +54,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _STRING_OR_COMMENT = re.compile(r"""#.*|'[^'\n]*'|"([^"\n]*)\"""")
+
+_BARE_VALUE = re.compile(r"""(\s*[\w-]+\s*=\s*)("[^"]*"|'[^']*'|[^\s#].*?)(?:\s+#.*|\s*)""")
+_STRAIGHT = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0", '"""\'\' ')
 
 
 def presets() -> dict[str, Path]:
@@ -40,8 +77,8 @@ def _locate(source: str | os.PathLike[str]) -> Path:
     path, known = Path(source).expanduser(), presets()
     if path.is_file():
         return path
-    if str(source).removesuffix(".toml") in known:
-        return known[str(source).removesuffix(".toml")]
+    if (name := spelling.word("The preset", str(source)).removesuffix(".toml")) in known:
+        return known[name]
     raise MissingFileError(
         f"There is no configuration file {path}. Give a TOML file, or a preset: {', '.join(known)}."
     )
@@ -71,29 +108,73 @@ def _keep_backslashes(match: re.Match[str]) -> str:
     return '"' + inside.replace("\\", "\\\\") + '"'
 
 
+def _quoted(line: str) -> str:
+    """A line whose value TOML cannot read, such as ``memory = 1,5 GB``, with the value as text."""
+    if not (match := _BARE_VALUE.fullmatch(line.translate(_STRAIGHT))):
+        return line
+    key, value = match.groups()
+    if value[0] in "\"'" or (value[0] == "[" and (re.search("[\"']", value) or value[-1] != "]")):
+        return key + _STRING_OR_COMMENT.sub(_keep_backslashes, value)
+    return key + json.dumps(value, ensure_ascii=False)
+
+
+def _parse(text: str, owner: str) -> dict[str, Any]:
+    typed = text.split("\n")
+    lines, mended = _STRING_OR_COMMENT.sub(_keep_backslashes, text).split("\n"), set()
+    while True:
+        try:
+            return tomllib.loads("\n".join(lines), parse_float=Decimal)  # which keeps 1.000 apart from 1.0
+        except tomllib.TOMLDecodeError as error:
+            where = re.search(r"line (\d+)", str(error))
+            at = int(where[1]) - 1 if where else text.rstrip().count("\n")
+            if at in mended:
+                raise InputError(
+                    f"{owner} is not valid TOML: {error}: {typed[at].strip()[:80]!r}. Write each key once, "
+                    "as key = value, with text in quotes."
+                ) from None
+            mended.add(at)
+            lines[at] = _quoted(typed[at])
+
+
+def _spelled(table: Mapping[str, Any], owner: str) -> dict[str, Any]:
+    """The same table, with its keys as the manual spells them."""
+    found: dict[str, Any] = {}
+    for key, value in table.items():
+        if (name := re.sub(r"[-\s]", "_", key.strip().lstrip("-").lower())) in found:
+            raise InputError(f"{owner} sets {name} twice. Keep one.")
+        found[name] = value
+    return found
+
+
+def _cleaned(settings: Mapping[str, Any], table: str, owner: str) -> dict[str, Any]:
+    readers, usual = _TABLES[table]
+    try:
+        return {key: readers.get(key, usual)(key, value) for key, value in settings.items()}
+    except InputError as error:
+        raise InputError(f"In {owner}, {error}") from None
+
+
 def read_table(
     source: str | os.PathLike[str], table: str, known: Sequence[str]
 ) -> tuple[dict[str, Any], Path]:
-    """One command's settings, from its own table or from the top level, and the folder of the file."""
+    """One command's clean settings, from its own table or from the top level, and the folder of the file."""
     path = _locate(source)
-    text = _decode(path)
-    try:
-        content = tomllib.loads(_STRING_OR_COMMENT.sub(_keep_backslashes, text))
-    except tomllib.TOMLDecodeError as error:
-        where = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(where[1]) - 1] if where else text.rstrip().rpartition("\n")[2]
-        raise InputError(
-            f"{path} is not valid TOML: {error}: {line.strip()[:80]!r}. Write key = value, with text in "
-            "straight quotes, true and false in lower case, and a point in numbers."
-        ) from None
+    owner = str(path)
+    content = _spelled(_parse(_decode(path), owner), owner)
     tables = {key: value for key, value in content.items() if isinstance(value, dict)}
-    check_keys(tables, _TABLES, str(path))
+    check_keys(tables, list(_TABLES), owner)
     if tables and table not in tables and len(tables) == len(content):
         raise InputError(f"{path} has no [{table}] table. Add one, or give another file.")
-    settings = {key: value for key, value in content.items() if key not in tables} | tables.get(table, {})
-    settings = {key.replace("-", "_"): value for key, value in settings.items()}
-    check_keys(settings, known, str(path))
-    return settings, path.parent
+    settings = {key: value for key, value in content.items() if key not in tables}
+    settings |= _spelled(tables.get(table, {}), owner)
+    check_keys(settings, known, owner)
+    return _cleaned(settings, table, owner), path.parent
+
+
+def clean_assignment(text: str, table: str) -> str:
+    """``KEY=VALUE`` from the command line as plain TOML, which it may be typed as loosely as in a file."""
+    settings = _cleaned(_spelled(_parse(text, "--set"), "--set"), table, "--set")
+    return "\n".join(f"{key} = {json.dumps(value)}" for key, value in settings.items())
 
 
 def resolve_path(text: str, folder: Path) -> str:

@@ -131,8 +131,11 @@ def test_a_configuration_however_it_was_saved(folder, monkeypatch, encoding, new
     [
         (b"pol = true", "nearest known one is 'pool'"),
         (b"[characterise]\npool = true", "nearest known one is 'characterize'"),
-        (b"pool = True", "lower case"),
-        (b'pool = "no"', "true or false"),
+        (b'pool = "perhaps"', "true or false"),
+        (b"pool = true\npool = false", "each key once"),
+        (b"pool = true\nPool = false", "sets pool twice"),
+        (b'dark = "dark.tif', "not valid TOML"),
+        (b"integration_time = 5 apples", "0.1 s or 100ms"),
         (b"dark = 3", "path in quotes"),
         (b'output = ""', "path in quotes"),
         (b'# ok\ndark = "donn\xe9es.tif"', "Line 2"),

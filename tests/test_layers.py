@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pchem_jax
 
-BASE = {"_version", "errors", "limits", "parameters", "status", "units", "config", "overview"}
+BASE = {"_version", "errors", "limits", "parameters", "status", "units", "config", "spelling", "overview"}
 LAYERS = [
     BASE,
     {"kernels", "files"},

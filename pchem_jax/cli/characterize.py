@@ -1,5 +1,6 @@
 """``pchem-jax characterize``."""
 
+import dataclasses
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -7,6 +8,7 @@ import typer
 
 import pchem_jax as pj
 from pchem_jax import config as configuration
+from pchem_jax import spelling
 from pchem_jax.cli import console
 from pchem_jax.cli.cache import enable_cache
 from pchem_jax.cli.options import Device, Overwrite, given, one_stack, with_reading_options
@@ -16,7 +18,18 @@ if TYPE_CHECKING:
     from pchem_jax.maps import SensorMaps
 
 _PATHS = ("stack", "dark", "levels", "output")
-_KEYS = (*_PATHS, "pool", "start", "integration_time", "device", "memory", "scheduler", "report")
+_KEYS = (
+    *_PATHS,
+    "light",
+    "model",
+    "pool",
+    "start",
+    "integration_time",
+    "device",
+    "memory",
+    "scheduler",
+    "report",
+)
 
 
 def _resolved(key: str, value: Any, folder: Path) -> Any:
@@ -28,13 +41,12 @@ def _resolved(key: str, value: Any, folder: Path) -> Any:
 
 
 def _configured(source: str) -> dict[str, Any]:
-    from pchem_jax.pipeline.request import READ_OPTIONS
+    from pchem_jax.files.readers import ReadOptions
 
-    settings, folder = configuration.read_table(source, "characterize", _KEYS + READ_OPTIONS)
+    known = [*_KEYS, *(field.name for field in dataclasses.fields(ReadOptions))]
+    settings, folder = configuration.read_table(source, "characterize", known)
     if isinstance(settings.get("levels"), str):
         settings["levels"] = [settings["levels"]]
-    if not isinstance(settings.get("report", True), bool):
-        raise InputError(f"report must be true or false, not {settings['report']!r}.")
     return settings | {
         key: _resolved(key, settings[key], folder) for key in _PATHS if settings.get(key, []) != []
     }
@@ -55,13 +67,15 @@ def run_and_show(stack: Any, output: str | Path, *, report: bool, **settings: An
     except AlreadyDoneError:
         if not report or page.exists():
             raise
-        console.tell("The maps are already finished: writing their report.")
+        console.tell("Resuming: the maps are already finished; writing their report.")
         maps = pj.load(output)
     except KeyboardInterrupt:
         console.tell("Interrupted. Repeat the command to carry on from the finished work.")
         raise typer.Exit(130) from None
     device, seconds = maps.summary["device"], maps.summary["timing"]["seconds"]
-    print(maps)
+    console.show_results(maps.summary)
+    if resumed := maps.summary["timing"].get("resumed_pixels"):
+        print(f"This run resumed an interrupted one, which had finished {resumed:,} pixels.")
     print(
         f"Device: {device['count']} x {device['kind']} ({device['platform']}), {seconds:.1f} s. Maps: "
         f"{output}"
@@ -86,8 +100,19 @@ def characterize(
     level: Annotated[
         list[str] | None, typer.Option(metavar="STACK", help="A stack at another light level; repeatable.")
     ] = None,
+    light: Annotated[
+        str | None,
+        typer.Option(metavar="LIST", help="The light of the main stack and then each level, such as 4,8,20."),
+    ] = None,
     integration_time: Annotated[
-        float | None, typer.Option(metavar="SECONDS", help="Of the dark stack; gives the dark current.")
+        float | None,
+        typer.Option(
+            metavar="TIME", help="Of the dark stack, such as 0.1s or 100ms; gives the dark current."
+        ),
+    ] = None,
+    model: Annotated[
+        str | None,
+        typer.Option(metavar="auto|paper|camera", help="The model to fit; auto lets the data choose."),
     ] = None,
     pool: Annotated[
         bool | None, typer.Option("--pool/--no-pool", help="Let the sensor guide each pixel (default).")
@@ -115,7 +140,11 @@ def characterize(
         stack=one_stack(stack) if stack else None, output=output, dark=dark, levels=level or None
     )
     settings |= given(integration_time=integration_time, pool=pool, start=start, report=report)
-    settings |= given(device=device, memory=memory, scheduler=scheduler)
+    settings |= given(model=model, device=device, scheduler=scheduler)
+    if light is not None:
+        settings["light"] = spelling.number_list("--light", light)
+    if memory is not None:
+        settings["memory"] = spelling.size("--memory", memory)
     if "stack" not in settings or "output" not in settings:
         missing = "output folder" if "stack" in settings else "stack"
         raise InputError(f"No {missing} was given. Write: pchem-jax characterize STACK -o FOLDER")

@@ -3,9 +3,12 @@
 import logging
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
+_WARNING = "warning: "
 _LINE_SECONDS = 10  # between progress lines, when they go to a file
 
 
@@ -13,12 +16,24 @@ def tell(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
+def show_results(summary: dict[str, Any]) -> None:
+    """Print a result's figures, flags and notes, with its warnings marked as the logged ones are."""
+    from pchem_jax.overview import overview
+
+    shown = overview(summary)
+    notes = [_WARNING * (note in summary["warnings"]) + note for note in shown.notes]
+    print(shown._replace(notes=notes).as_text())
+
+
 class _Teller(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        tell(("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+        tell(_WARNING * (record.levelno >= logging.WARNING) + record.getMessage())
 
 
 def show_log() -> None:
+    """Tell what this package logs, and give the libraries' warnings the same form."""
+    logging.lastResort = _Teller(logging.WARNING)
+    warnings.formatwarning = lambda message, *_, **__: f"{_WARNING}{message}\n"
     log = logging.getLogger("pchem_jax")
     log.handlers, log.propagate = [_Teller()], False
     log.setLevel(logging.INFO)

@@ -2,18 +2,22 @@
 
 import importlib.metadata
 import platform
+import re
 from contextlib import closing
 from typing import Annotated, Any
 
 import typer
 
 import pchem_jax as pj
+from pchem_jax.cli import console
 from pchem_jax.cli.cache import cache_folder
 from pchem_jax.cli.options import one_stack, with_reading_options
 from pchem_jax.config import presets
+from pchem_jax.files.extras import EXTRAS
 from pchem_jax.limits import MAX_FRAMES, MAX_PIXELS
 
-_EXTRAS = {"hdf5": "h5py", "fits": "astropy", "zarr": "zarr", "codecs": "imagecodecs", "dask": "distributed"}
+_PACKAGES = {extra: re.split(r"[\[>]", wanted)[0] for extra, wanted in EXTRAS.items()}
+_PACKAGES |= {"dask": "distributed", "cuda12": "jax-cuda12-plugin", "cuda13": "jax-cuda13-plugin"}
 
 
 def _version(package: str) -> str:
@@ -30,7 +34,7 @@ def _installation() -> None:
     print(f"pchem-jax {pj.__version__}, JAX {_version('jax')}, Python {platform.python_version()}")
     print("Devices:", ", ".join(f"{device} ({device.device_kind})" for device in find_devices("auto")))
     print(f"Default memory budget: {memory_budget(None) / 1e9:.1f} GB.")
-    print("Extras:", "; ".join(f"{extra}: {_version(package)}" for extra, package in _EXTRAS.items()))
+    print("Extras:", "; ".join(f"{extra}: {_version(package)}" for extra, package in _PACKAGES.items()))
     print("Presets:", ", ".join(presets()))
     print(f"Limits: {MAX_FRAMES:,} frames of {MAX_PIXELS:,} pixels.")
     print("Compilation cache:", cache_folder())
@@ -49,7 +53,7 @@ def info(
     if not path:
         _installation()
     elif store.holds_results(path[0]):
-        print(pj.load(path[0]))
+        console.show_results(pj.load(path[0]).summary)
     else:
         with closing(open_stack(one_stack(path), ReadOptions(**selection), min_frames=1)) as stack:
             print(

@@ -3,6 +3,7 @@
 import errno
 import importlib
 import io
+import re
 import sys
 from typing import Annotated
 
@@ -47,7 +48,10 @@ def _top(
 
 
 for _name in COMMANDS:
-    app.command(_name)(checked(getattr(importlib.import_module(f"pchem_jax.cli.{_name}"), _name)))
+    _command = getattr(importlib.import_module(f"pchem_jax.cli.{_name}"), _name)
+    # Without a short help of its own, the list of commands would cut this sentence off at the margin.
+    _sentence = re.split(r"(?<=\.)\s", _command.__doc__ or "")[0]
+    app.command(_name, short_help=_sentence)(checked(_command))
 
 
 def _explain(error: Exception) -> str:

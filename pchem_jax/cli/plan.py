@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from pchem_jax import spelling
 from pchem_jax.cli.cache import enable_cache
 from pchem_jax.cli.options import Json, Shape, parse_shape, save_json
 from pchem_jax.errors import InputError
@@ -13,8 +14,8 @@ from pchem_jax.errors import InputError
 
 def _share(text: str) -> float:
     try:
-        value = float(text.strip().removesuffix("%"))
-    except ValueError:
+        value = spelling.number("--precision", text)
+    except InputError:
         raise InputError(
             f"Cannot read the precision {text!r}. Give a share of the gain, such as 0.5% or 0.005."
         ) from None
@@ -22,7 +23,7 @@ def _share(text: str) -> float:
         raise InputError(
             f"A precision of {text} is {value:.0%} of the gain. For a percentage, write {text}%."
         )
-    return value / 100 if "%" in text else value
+    return value
 
 
 def plan(
@@ -72,7 +73,7 @@ def plan(
         )
     print(
         *(f"{name:<17}{text}" for name, text in lines.items()),
-        *(f"Warning: {text}" for text in found.warnings),
+        *(f"warning: {text}" for text in found.warnings),
         sep="\n",
     )
     save_json(json, saved)

@@ -5,6 +5,7 @@ Pixels are numbered row by row, and each finished tile is one range of those num
 
 import hashlib
 import json
+import logging
 import math
 import shutil
 import zlib
@@ -25,6 +26,8 @@ from pchem_jax.files.writing import check_room
 Columns = Mapping[str, Shaped[np.ndarray, " pixels"]]
 
 _PLAN, _JOURNAL = "plan.json", "journal.jsonl"
+
+log = logging.getLogger("pchem_jax")
 
 
 def _digest(plan: dict[str, Any]) -> str:
@@ -169,6 +172,8 @@ def disk_sheets(
                     "in Python)."
                 )
             sheets.begin()
+        elif not sheets.has_work():
+            log.info("Resuming: the interrupted run had finished no pixels.")
         try:
             yield sheets
         except InputError:

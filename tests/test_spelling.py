@@ -1,0 +1,159 @@
+"""Options as people type them give what their clean form gives, or a message."""
+
+import json
+import logging
+import os
+import re
+import shutil
+import types
+from pathlib import Path
+
+import numpy as np
+import pytest
+import typer.core
+from support import command
+from true_maps import VERSION_1
+
+import pchem_jax as pj
+from pchem_jax import spelling
+from pchem_jax.cli import characterize, console
+from pchem_jax.cli.main import COMMANDS
+from pchem_jax.simulation.settings import settings_from
+
+CLEAN = {"integration_time": 0.1, "device": "cpu", "memory": 1_500_000_000, "model": "camera"}
+CLEAN |= {"start": "paper", "light": [0.5, 8, 20], "pool": False, "channel": 1}
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def settings_of(monkeypatch):
+    """What a command line hands to the run."""
+
+    def handed(*arguments):
+        found = {}
+        monkeypatch.setattr(characterize, "run_and_show", lambda **settings: found.update(settings))
+        ran = command("characterize", *arguments, "-o", "maps")
+        return found if ran.code == 0 else ran.err
+
+    return handed
+
+
+@pytest.mark.parametrize(
+    ("name", "clean", "typed"),
+    [
+        ("integration_time", 0.1, ["100ms", "0.1 s", "0,1", "0,1s", ".1", "1e5 µs", "100\u00a0MS", " 1E-1 "]),
+        ("--gain", 0.107, ["0,107", "0.107 e-/DN", "0.107e/ADU", "'0.107'", "+0.107"]),
+        ("read_noise", 0.27, ["0.27e-", "0,27 e\u207b", "0.27 electrons"]),
+        ("bias", -1200.5, ["\u22121200,5 DN", "-1,200.5", "-1 200,5", "-1_200.5"]),
+        ("stuck", 0.005, ["0,5 %", "5e-3"]),
+    ],
+)
+def test_numbers(name, clean, typed):
+    assert [spelling.number(name, text) for text in typed] == [clean] * len(typed)
+
+
+@pytest.mark.parametrize(
+    ("read", "name", "text", "mend"),
+    [
+        (spelling.number, "exposure", "6,870", "6.870 or 6870"),
+        (spelling.number, "exposure", "100ms", "electrons a frame"),
+        (spelling.number, "gain", "9.3 DN/e-", "in e-/DN"),
+        (spelling.number, "gain", "1,2,3", "in e-/DN"),
+        *((spelling.number, "stuck", text, "a number") for text in ("", "nan", "1e999", True, [1])),
+        (spelling.whole, "frames", "1.000", "without a point"),
+        (spelling.whole, "frames", "2,5", "whole number"),
+        (spelling.size, "memory", "lots", "2GB"),
+        (spelling.shape, "shape", "64", "rows and columns"),
+        (spelling.number_list, "light", "4,,8", "a number"),
+    ],
+)
+def test_what_is_unclear_is_not_guessed(read, name, text, mend):
+    with pytest.raises(pj.InputError, match=f"^{name} .*{mend}"):
+        read(name, text)
+
+
+def test_the_command_line(settings_of):
+    typed = ["--integration-time", "100ms", "--device", "CPU", "--memory", "1,5 GB", "--model", "Camera"]
+    typed += ["--start", "PAPER ", "--light", "0,5; 8; 20", "--no-pool", "--channel", " 1"]
+    assert CLEAN.items() <= settings_of("lit.tif", *typed).items()
+    assert settings_of("lit.tif", "--light", "4,8,20")["light"] == [4, 8, 20]
+    assert not {"light", "model"} & set(settings_of("lit.tif"))
+    assert "--integration-time cannot be 'soon'" in settings_of("lit.tif", "--integration-time", "soon")
+    assert "Give 1 or more" in command("benchmark", "--repeats", "0").err
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'integration_time = "0.1"; device = "CPU"; memory = "1.5e9"; model = " Camera"; start = "Paper"; '
+        'light = ["0,5", "8", 20]; pool = "False"; channel = "1"',
+        "[Characterize]; Integration-Time = 0,1  # seconds; device = CPU; memory = 1,5 GB; "
+        "model = \u201ccamera\u201d; start = paper; light = 0.5, 8, 20; pool = False; channel = 01",
+    ],
+    ids=["quoted", "bare"],
+)
+def test_a_run_file(settings_of, text):
+    Path("run.toml").write_text(text.replace("; ", "\n"), "utf-8")
+    assert CLEAN.items() <= settings_of("lit.tif", "--config", "run.toml").items()
+
+
+def test_a_simulator_file_and_its_options():
+    clean = {"shape": (3, 4), "frames": 1000, "gain": 0.125, "stuck": 0.1, "levels": [1.5, 8.0]}
+    clean |= {"telegraph_form": "two-level", "falling": False, "bias": [200.5, 201, 202, 203]}
+    lines = ["shape = 3 x 4", 'frames = "1,000"', "gain = 0,125", "stuck = 10%", 'levels = "1,5; 8"']
+    lines += ["telegraph_form = Two level", 'falling = "no"', 'bias = [200.5, "201", 202, 203]']
+    Path("sensor.toml").write_text("\n".join(lines))
+    assert settings_from("sensor.toml", {}) == settings_from(None, clean)
+    Path("sensor.toml").write_text("frames = 1.000")
+    with pytest.raises(pj.InputError, match=r"In sensor\.toml, frames cannot be 1\.000"):
+        settings_from("sensor.toml", {})
+
+    typed = ["--preset", "Quest", "--shape", "3\u00d74", "--frames", "1e2", "--gain", "0,125"]
+    assert command("simulate", "-o", "s.npy", *typed, "--set", "Bias=100,5 DN").code == 0
+    expected = pj.simulate("quest", shape=(3, 4), frames=100, gain=0.125, bias=100.5)
+    np.testing.assert_array_equal(np.load("s.npy"), expected.stack)
+
+
+def test_an_option_that_takes_a_number_or_a_word():
+    maps, frames = pj.load(VERSION_1), pj.simulate(shape=(3, 4), frames=50).stack
+    np.save("raw.npy", frames)
+    for typed, clean in {"0,05": 0.05, "FLAT": "flat"}.items():
+        assert (
+            command("count", VERSION_1, "raw.npy", "-o", "e.npy", "--exposure", typed, "--overwrite").code
+            == 0
+        )
+        np.testing.assert_array_equal(np.load("e.npy"), maps.count(frames, exposure=clean))
+
+
+def test_windows_leaves_a_pattern_to_the_readers(settings_of, monkeypatch):
+    for name in ("dark_1.tif", "dark_2.tif"):
+        Path(name).touch()
+    monkeypatch.setattr(typer.core, "os", types.SimpleNamespace(**vars(os) | {"name": "nt"}))
+    found = settings_of("lit.tif", "--dark", "dark_*.tif")
+    assert (found["stack"], found["dark"]) == ("lit.tif", "dark_*.tif")
+
+
+def test_a_pattern_that_the_shell_expanded_does_not_join_the_main_stack(settings_of):
+    for line in ("a.tif --dark d_a.tif d_b.tif", "--level dim/1.tif dim/2.tif lit/1.tif"):
+        assert "put it in quotes" in settings_of(*line.split())
+    for line in ("--dark d_1.tif a_1.tif a_2.tif", "--dark a_0.tif a_1.tif a_2.tif"):
+        assert settings_of(*line.split())["stack"] == ["a_1.tif", "a_2.tif"]
+
+
+def test_the_help_ends_each_sentence():
+    entries = re.split(r"\n  (?=\w)", command("--help").out.partition("Commands:")[2].rstrip())[1:]
+    assert len(entries) == len(COMMANDS)
+    assert [entry for entry in entries if not re.search(r"[^.]\.$", entry)] == []
+
+
+def test_warnings_say_that_they_are(capsys):
+    summary_path = shutil.copytree(VERSION_1, Path("maps")) / "summary.json"
+    summary_path.write_text(json.dumps(json.loads(summary_path.read_text()) | {"warnings": ["It drifts."]}))
+    assert "\nwarning: It drifts." in command("info", "maps").out
+    console.show_log()
+    logging.getLogger("pchem_jax").warning("It is odd.")
+    assert capsys.readouterr().err == "warning: It is odd.\n"
