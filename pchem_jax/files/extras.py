@@ -10,7 +10,7 @@ from pchem_jax.errors import InputError
 EXTRAS = {
     "hdf5": "h5py>=3.11",
     "fits": "astropy>=6.1",
-    "zarr": "zarr>=3.0.8",
+    "zarr": "zarr>=3.1.3",
     "nd2": "nd2>=0.12",
     "sif": "sif-parser>=0.3.6",
     "codecs": "imagecodecs>=2025.3.30",
