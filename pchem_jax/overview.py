@@ -68,12 +68,29 @@ def gain_verdict(statistics: dict[str, Any]) -> str:
     """Whether the gain map shows the sensor or the noise of its estimate."""
     spread = statistics["gain_spread"]
     true, noise = 100 * spread["true"], 100 * spread["noise"]
+    gain = f"The sensor's gain is {number(spread['sensor_gain'])} e-/DN."
+    if gains_are_noise(statistics):
+        return (
+            f"{gain} Each pixel's estimate has {noise:.1f}% of noise, which hides how pixels differ and "
+            "skews their mean: the gain map shows mostly noise, so use the sensor's gain."
+        )
     shows = "the sensor" if true > 2 * noise else "mostly noise" if noise > true else "both"
-    skew = " That noise skews the mean of the map, so use the sensor's gain."
     return (
-        f"The sensor's gain is {number(spread['sensor_gain'])} e-/DN. Pixels truly differ by {true:.2f}%, "
-        f"and each estimate has {noise:.2f}% of noise: the gain map shows {shows}."
-    ) + skew * gains_are_noise(statistics)
+        f"{gain} Pixels truly differ by {true:.2f}%, and each estimate has {noise:.2f}% of noise: the "
+        f"gain map shows {shows}."
+    )
+
+
+def model_notes(summary: dict[str, Any]) -> list[str]:
+    """Which model was fitted, and on what evidence. Results of format version 1 do not say."""
+    if not (model := summary.get("model")):
+        return []
+    name = "camera model" if model["name"] == "camera" else "paper's model"
+    terms = f" ({', '.join(model['terms'])})" * bool(model["terms"])
+    notes = [f"Fitted with the {name}{terms}.", *model["notes"]]
+    if electrons := model.get("gain_electrons"):
+        notes.append("The gain was measured from {:,.0f} to {:,.0f} e-.".format(*electrons))
+    return notes
 
 
 def common_noise_note(summary: dict[str, Any]) -> list[str]:
@@ -103,12 +120,14 @@ def overview(summary: dict[str, Any]) -> Overview:
         headline += "; the figures below are of all pixels, flagged ones too"
     table: list[tuple[str, ...]] = [("map", "unit", "median", "5% to 95%", "median error")]
     for name, found in statistics["maps"].items():
+        whose = " (telegraph pixels)" * ("telegraph_pixels" in found)
+        found = found.get("telegraph_pixels", found)
         if name in NEUTRAL and {found["p05"], found["p95"]} <= {NEUTRAL[name], None}:
             continue
         middle = number(found["median"])
         if name == "gain" and gains_are_noise(statistics):
             middle = f"{number(statistics['gain_spread']['sensor_gain'])} (sensor)"
-        span = f"{number(found['p05'])} to {number(found['p95'])}"
+        span = f"{number(found['p05'])} to {number(found['p95'])}{whose}"
         row = (name, summary["units"][name], middle, span, number(found["stderr"], 2))
         table.append((*row[:2], "none", "too small to measure", row[4]) if at_floor(name, found) else row)
     flags: list[tuple[str, ...]] = [
@@ -117,5 +136,5 @@ def overview(summary: dict[str, Any]) -> Overview:
         if count
     ]
     notes = [gain_verdict(statistics)] if statistics["gain_spread"] else []
-    notes += common_noise_note(summary) + (summary.get("model") or {}).get("notes", [])
+    notes += common_noise_note(summary) + [" ".join(model_notes(summary))] * ("model" in summary)
     return Overview(headline, table, flags, notes + summary["warnings"])

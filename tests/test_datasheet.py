@@ -51,10 +51,10 @@ def assert_holds(entry, truth, precision):
 
 @functools.cache
 def camera():
-    settings = {"shape": SHAPE, "frames": 300, "dark_frames": 300, "levels": (), "uneven_codes": 0}
+    settings = {"shape": SHAPE, "frames": 300, "dark_frames": 300, "levels": (2.25,), "uneven_codes": 0}
     settings |= {"telegraph": 0.2, "telegraph_form": "one-sided", "column_spread": 1.0, "bend": 0.4}
     simulated = pj.simulate("qcmos", **settings)
-    return simulated, true_maps(simulated, light=[4])
+    return simulated, true_maps(simulated, light=[4, 2])
 
 
 def test_a_fitted_sensor_s_figures_are_true():

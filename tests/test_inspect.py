@@ -2,11 +2,13 @@ import json
 import re
 import shutil
 
+import matplotlib
 import numpy as np
 import pytest
 import tifffile
 from matplotlib.image import imread
-from test_report_results import ORIGIN, results, run
+from test_report_results import ORIGIN, camera, results, run
+from true_maps import VERSION_1
 
 import pchem_jax as pj
 from pchem_jax.report.inspector.recorded import recorded_pixel
@@ -45,6 +47,46 @@ def test_a_stack_is_fitted_with_its_dark(tmp_path):
     assert (tmp_path / "a.pdf").read_bytes().startswith(b"%PDF")
 
 
+def test_levels_are_fitted_too(tmp_path):
+    sensor = pj.simulate(shape=(1, 2), dark_frames=500, levels=[8.0])
+    for name, stack in {"stack": sensor.stack, "level": sensor.levels[0], "dark": sensor.dark}.items():
+        np.save(name, stack)
+    output = run("inspect", "stack.npy", "--level", "level.npy", "--dark", "dark.npy", "--pixel", "0,1")
+    value, error, _ = printed(output, "level_1_exposure")
+    assert abs(value - 8) < 4 * error < 1
+    assert not re.search("^  telegraph", output, re.MULTILINE)
+
+
+def recording(maps, stacks):
+    """Save the maps as if they had been fitted from files that hold the stacks."""
+    for source, stack in zip(maps.summary["inputs"], stacks, strict=True):
+        np.save(name := f"{source['role']}.npy", stack)
+        source |= {"paths": [name], "shape": list(stack.shape), "dtype": str(stack.dtype)}
+    maps.save("maps")
+
+
+def test_a_telegraph_pixel_shows_its_terms_and_its_trace(tmp_path):
+    maps, sensor = pj.load(camera().folder), camera().sensor
+    recording(maps, [sensor.stack, *sensor.levels, sensor.dark])
+    place = tuple(np.argwhere(maps["telegraph_step"] > 0)[0])
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        output = run("inspect", "maps", "--pixel", "{},{}".format(*place), "-o", "pixel.svg")
+    for name in ("bend", "dispersion", "telegraph_step", "level_2_exposure"):
+        assert printed(output, name)[0] == pytest.approx(maps[name][place], rel=1e-3)
+    picture = (tmp_path / "pixel.svg").read_text("utf-8")
+    for text in ("Trace of the dark stack", "telegraph levels", "Histogram of level 2", "camera model"):
+        assert text in picture
+
+
+def test_results_of_version_1_are_inspected():
+    maps = pj.load(VERSION_1)
+    maps.summary["examples"] = []
+    recording(maps, [results().sensor.stack[:, :3, :4]] * len(maps.summary["inputs"]))
+    row, column = np.argwhere(maps.ok)[0]
+    output = run("inspect", "maps", "--pixel", f"{row},{column}")
+    assert printed(output, "gain")[0] == pytest.approx(maps.gain[row, column], rel=1e-3)
+
+
 def test_a_stuck_pixel_gets_advice_and_a_picture(tmp_path):
     row, column = np.argwhere(results().maps.flagged(pj.Status.STUCK))[0] + ORIGIN
     output = run("inspect", results().folder / "maps", "--pixel", f"{row},{column}", "-o", "stuck.svg")
@@ -66,6 +108,7 @@ def test_a_pixel_without_numbers_in_an_oddly_named_file_gets_a_picture(tmp_path)
         ("stack.tif", ["--pixel", "5,32"], "column from 0 to 31"),
         ("maps", ["--pixel", "5,9", "-o", "a.gif"], r"\.png, \.pdf, \.svg"),
         ("maps", ["--pixel", "5,9", "--frames", "0:50"], "Leave out"),
+        ("maps", ["--pixel", "5,9", "--level", "other.tif"], "Leave out"),
         ("maps", ["--pixel", "5,9", "-o", "taken.png"], "--overwrite"),
     ],
 )

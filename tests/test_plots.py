@@ -1,13 +1,16 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 from scipy import stats
-from test_report_results import ORIGIN, resized, results
+from test_report_results import ORIGIN, camera, resized, results
 
 import pchem_jax as pj
 from pchem_jax import plots
 from pchem_jax.kernels import model
+from pchem_jax.report.examples import pixel_model
 
 TRUTH = pj.Parameters(exposure=4.0, gain=0.107, bias=200.0, sigma=2.2)
 VIEWS = [plots.histogram, plots.fourier, plots.electrons, plots.likelihood]
@@ -67,6 +70,23 @@ def test_the_likelihood_rises_to_the_fit(samples, ax, shift):
     assert level[0] == pytest.approx(np.log(density(samples)).sum(), abs=0.05)
     assert np.diff(climb).min() > -0.01
     assert level[0] < climb[-1] < level[0] + 10
+
+
+def test_the_views_follow_the_camera_model():
+    maps, stack = camera().maps, camera().sensor.stack
+    place = np.unravel_index(np.nanargmax(maps["telegraph_step"]), maps.shape)
+    pixel, terms = pixel_model(maps, "stack", place)
+    fit, samples = SimpleNamespace(**pixel._asdict(), camera=terms), stack[:, *place]
+
+    x, y = plots.histogram(samples, fit, ax=Figure().add_subplot()).lines[0].get_data()
+    mean = np.average(x, weights=y)
+    assert mean == pytest.approx(samples.mean(), abs=3)
+    assert np.average((x - mean) ** 2, weights=y) == pytest.approx(samples.var(), rel=0.15)
+    frequencies, fitted = plots.fourier(samples, fit, ax=Figure().add_subplot()).lines[0].get_data()
+    measured = np.abs(np.exp(-2j * np.pi * frequencies[:, None] * samples).mean(1))
+    np.testing.assert_allclose(fitted, measured, atol=0.1)
+    heights = (plots.likelihood(samples, each, ax=Figure().add_subplot()).lines[-1] for each in (fit, pixel))
+    assert np.subtract(*(line.get_ydata()[0] for line in heights)) > 50
 
 
 def test_any_number_of_samples_compiles_once(samples, ax):

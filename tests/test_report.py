@@ -1,7 +1,6 @@
-import base64
 import copy
 import html
-import io
+import json
 import re
 import subprocess
 import sys
@@ -11,49 +10,49 @@ import matplotlib
 import numpy as np
 import pytest
 import tifffile
-from matplotlib.colors import to_rgb
-from matplotlib.image import imread
-from test_report_results import resized, results, run
+from test_report_results import camera, ccd, resized, results, run
+from true_maps import VERSION_1, true_maps
 
 import pchem_jax as pj
 from pchem_jax.overview import number
 from pchem_jax.plots.reducing import reduce_map
-from pchem_jax.report.flags import COLOURS, flag_panel
+from pchem_jax.report.flags import find_flagged
+from pchem_jax.report.layers import viewer
 from pchem_jax.report.noise import read_noise
 from pchem_jax.report.page import write_report
-from pchem_jax.report.quantities import map_panels
 from pchem_jax.report.reading import rows_of
 from pchem_jax.report.verdict import verdict
 
 
+def layers(path):
+    data = re.search(r'<script id="data"[^>]*>(.*?)</script>', path.read_text(encoding="utf-8"))[1]
+    return [layer["name"] for layer in json.loads(data)["layers"]]
+
+
 def words(path):
-    page = path.read_text(encoding="utf-8").partition("<body>")[2]
+    page = path.read_text(encoding="utf-8").partition("<body>")[2].partition("<script")[0]
     return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", page)).split())
 
 
 def test_the_command_rewrites_the_report_from_saved_results(tmp_path):
     maps = results().maps
     maps.save(tmp_path)
-    (tmp_path / "report.html").write_text("old")
+    (tmp_path / "report.html").write_text('<meta name="generator" content="pchem-jax">')
     settings = dict.copy(matplotlib.rcParams)
     assert str(tmp_path / "report.html") in run("report", tmp_path)
     assert dict.copy(matplotlib.rcParams) == settings
 
     text = words(tmp_path / "report.html")
-    opening = text[: text.index("Maps Flags")]
-    assert verdict(maps.summary).heading in opening
-    assert f"gain {number(np.median(maps.gain[maps.ok]))} e-/DN" in opening
-    assert pj.Status.STUCK.advice in opening
-    titles = ("Dark current: distribution", "Flagged pixels", "The tail", "Bias by column", "Peak spacing")
-    for title in (
-        *titles,
-        "All samples",
-        "Light over the run",
-        "Typical: pixel",
-        "Stuck: pixel",
-        "stack.tif",
-    ):
+    opening = text[: text.index("Maps Flagged pixels")]
+    assert verdict(maps.summary).heading in opening and "What went wrong" not in opening
+    assert f"gain is {number(maps.summary['statistics']['gain_spread']['sensor_gain'])} e-/DN" in opening
+    assert re.search(r"System gain K 9\.3\d+ ± 0\.0\d+ DN/e-", opening)
+    assert pj.Status.STUCK.advice in text.removeprefix(opening)
+    for row, column in np.argwhere(maps.flagged(pj.Status.STUCK)) + maps.summary["origin"]:
+        assert f"{row},{column} stuck" in text
+    for title in ("Tail of the read noise", "All samples", "over the run", "Typical: pixel", "stack.tif"):
         assert title in text
+    assert "dark_current" in layers(tmp_path / "report.html")
     assert not list(tmp_path.glob(".*report*"))
 
 
@@ -78,27 +77,61 @@ def test_the_verdict_follows_the_flags_and_warnings(ok, warnings, grade):
     assert verdict(summary).grade == grade
 
 
+def test_the_camera_model_is_reported_with_its_maps(tmp_path):
+    maps = pj.load(camera().folder)
+    maps.summary["checks"]["common_noise"] = {"row": 0.15, "frame": 0.0}
+    text = words(path := write_report(maps, tmp_path / "report.html"))
+    assert {"bend", "dispersion", "telegraph_step", "telegraph_share", "loss"} < set(layers(path))
+    for part in ("Peak spacing The first peaks", "Response against linear", "Time trace: pixel"):
+        assert part in text
+    step = number(np.median(maps["telegraph_step"][maps["telegraph_step"] > 0]))
+    for shown in (text, " ".join(repr(maps).replace("_", " ").split())):
+        assert "Fitted with the camera model (bend, dispersion, telegraph). The maps hold" in shown
+        assert "measured from 0 to 20 e-" in shown and "0.15 e- rms that a whole row shares" in shown
+        assert f"telegraph step e- {step}" in shown
+        assert f"loss fraction {number(np.nanmedian(maps['loss']))}" in shown
+
+
+def test_results_of_version_1_get_a_datasheet(tmp_path):
+    run("report", VERSION_1, "-o", path := tmp_path / "report.html")
+    gain = pj.load(VERSION_1).summary["statistics"]["gain_spread"]["sensor_gain"]
+    assert float(re.search(r"System gain K (\S+)", words(path))[1]) == pytest.approx(1 / gain, rel=0.01)
+    assert "bend" not in layers(path)
+
+
+def test_the_ccd_has_one_gain_and_no_map_of_a_floor(tmp_path, real_data):
+    maps = ccd(real_data)
+    text = words(path := write_report(maps, tmp_path / "report.html"))
+    gain = maps.summary["statistics"]["gain_spread"]["sensor_gain"]
+    assert gain == pytest.approx(3.61, rel=0.005)
+    for shown in (text, repr(maps)):
+        assert set(re.findall(r"(?:sensor's gain(?: is|,)|gain +e-/DN) +([\d.]+)", shown)) == {number(gain)}
+    assert "dark_exposure" not in layers(path)
+    assert "Dark current not measured" in text
+
+
+@pytest.mark.parametrize(("ok", "says"), [(0, "estimates of flagged pixels"), (1, "the one ok pixel")])
+def test_too_few_ok_pixels_give_no_figures_of_the_sensor(tmp_path, ok, says):
+    status = np.full((4, 5), int(pj.Status.MISFIT))
+    status.flat[:ok] = 0
+    maps = true_maps(pj.simulate(shape=(4, 5), frames=50, dark_frames=50), status=status)
+    text = words(write_report(maps, tmp_path / "report.html"))
+    assert says in text and "too few to describe the sensor" in text
+    assert "System gain" not in text and not re.search(r"\b(nan|None|inf)\b", text)
+
+
 def test_one_flagged_pixel_at_an_odd_scale_without_checks(tmp_path):
     maps = resized((1, 1), scale=1e-25, status=pj.Status.MISFIT)
     maps.summary["checks"] = {"drift": [None, None], "spacing": None, "histogram": None}
     text = words(write_report(maps, tmp_path / "report.html"))
-    assert "medians of flagged pixels" in text
-    assert f"{number(float(maps.gain[0, 0]))} e-/DN" in text
+    assert f"gain e-/DN {number(float(maps.gain[0, 0]))}" in text
     assert "Too few pixels or frames" in text
 
 
-@pytest.mark.parametrize("shape", [(1, 3000), (3000, 1), (2, 25)])
-def test_thin_maps_are_drawn(shape):
+@pytest.mark.parametrize(("shape", "block"), [((1, 9000), [1, 3]), ((9000, 1), [3, 1]), ((2, 25), [1, 1])])
+def test_a_thin_map_fits_on_a_canvas(shape, block):
     maps = resized(shape)
-    assert len(map_panels({"gain": reduce_map(maps.gain, maps.status)}, maps.summary)) == 2
-
-
-def test_a_noisy_map_keeps_to_its_share_of_the_page(monkeypatch):
-    monkeypatch.setattr("pchem_jax.report.quantities._ALL_MAPS", 2e5)
-    gain = np.random.default_rng(0).normal(size=(300, 500))
-    picture, _ = map_panels({"gain": reduce_map(gain)}, results().maps.summary)
-    assert picture.source.startswith("data:image/jpeg")
-    assert len(picture.source) < 3e5
+    assert viewer(maps, find_flagged(maps.status, {})).data["block"] == block
 
 
 def test_reducing_averages_the_ok_pixels_of_each_block():
@@ -127,23 +160,18 @@ def test_a_mapped_file_is_reduced_in_bounded_memory(tmp_path):
     assert (found.image[-1] == 1).all() and not found.image[:-1].any()
 
 
-def test_one_flagged_pixel_shows_on_a_full_sensor():
-    status = np.zeros((2304, 4096), np.uint16)
-    status[::7, ::9], status[1000, 3000] = pj.Status.MISFIT, pj.Status.SATURATED
-    counts = {flag.name: np.count_nonzero(status & int(flag)) for flag in pj.Status}
-    source = flag_panel(status, {"statistics": {"flags": counts}, "origin": [0, 0]}).source
-    picture = imread(io.BytesIO(base64.b64decode(source.partition(",")[2])))[..., :3]
-    assert (np.abs(picture - to_rgb(COLOURS[pj.Status.SATURATED])).max(2) < 0.02).sum() >= 9
-
-
-def test_the_tail_counts_every_pixel():
-    noise, status = np.full((10, 10), 0.25), np.zeros((10, 10), np.uint16)
-    noise[0, :3], status[0, :3] = (0.6, 2.0, np.nan), pj.Status.NOISY
-    summary = {"statistics": {"over": "ok", "maps": {"read_noise": {"median": 0.25, "rms": 0.25}}}}
-    table = dict(read_noise(noise, status, summary)[1])
+@pytest.mark.parametrize("gain_noise", [0.001, 0.2])
+def test_the_tail_counts_every_pixel_without_the_noise_of_its_gain(gain_noise):
+    maps = resized((10, 10))
+    maps.sigma[:], maps.status[0, :3] = 2.5, pj.Status.NOISY
+    maps.sigma[0, :3] = 6, 20, np.nan
+    maps.read_noise[:] = maps.sigma * (0.1 if gain_noise < 0.1 else np.linspace(0.05, 0.3, 10))
+    found = maps.summary["statistics"]
+    found["gain_spread"] = {"sensor_gain": 0.1, "noise": gain_noise, "true": 0.01}
+    found["maps"]["sigma"]["median"], found["maps"]["read_noise"]["median"] = 2.5, 0.25
+    table = dict(read_noise(maps)[1])
     assert table["Above 0.5 e- (2 x the median)"] == "2 (2.0%)"
     assert table["Largest"] == "2 e-"
-    assert table["Rms with flagged pixels"] == f"{number(np.sqrt(np.nanmean(noise**2)))} e-"
 
 
 def test_help_imports_neither_jax_nor_matplotlib():

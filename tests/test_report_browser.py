@@ -1,44 +1,72 @@
+import copy
 import os
+import re
 import shutil
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
-from test_report_results import results
+from test_report_results import ORIGIN, camera, results
+from true_maps import sample_of
 
 import pchem_jax as pj
 from pchem_jax.report.page import write_report
+from pchem_jax.sensor.statistics import statistics
 
 MARKUP = '</title></bdi></td><script>window.ran=1</script><img src=x onerror="window.ran=1">{{7*7}}$\\x$&amp;'
 
 
 @pytest.fixture(scope="module")
-def opened(tmp_path_factory):
+def browser():
     api = pytest.importorskip("playwright.sync_api")
     if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
         pytest.skip("there is no chromium on PATH")
+    options = ["--disable-background-networking"]
+    options += ["--no-sandbox"] * (os.name == "posix" and os.geteuid() == 0)
+    with api.sync_playwright() as playwright:
+        sandbox = "--no-sandbox" not in options
+        found = playwright.chromium.launch(executable_path=chromium, args=options, chromium_sandbox=sandbox)
+        yield found
+        found.close()
+
+
+def visit(browser, path):
+    seen = SimpleNamespace(page=browser.new_page(offline=True), url=path.as_uri(), requests=[], errors=[])
+    seen.page.on("request", lambda request: seen.requests.append(request.url))
+    seen.page.on("console", lambda message: seen.errors.append(message.text))
+    seen.page.on("pageerror", lambda error: seen.errors.append(error))
+    seen.page.goto(seen.url)
+    seen.page.wait_for_selector("#viewer[data-map]")
+    return seen
+
+
+@pytest.fixture(scope="module")
+def opened(browser, tmp_path_factory):
     maps = pj.load(results().folder / "maps")
     for source in maps.summary["inputs"]:
         source |= {"name": MARKUP + "\udcff.tif", "paths": [MARKUP]}
     maps.summary["warnings"].append(MARKUP)
     maps.summary["settings"]["dataset"] = MARKUP
-    path = write_report(maps, tmp_path_factory.mktemp("browser") / "report.html")
+    return visit(browser, write_report(maps, tmp_path_factory.mktemp("browser") / "report.html"))
 
-    options = ["--disable-background-networking"]
-    options += ["--no-sandbox"] * (os.name == "posix" and os.geteuid() == 0)
-    with api.sync_playwright() as playwright:
-        sandbox = "--no-sandbox" not in options
-        browser = playwright.chromium.launch(executable_path=chromium, args=options, chromium_sandbox=sandbox)
-        seen = SimpleNamespace(page=browser.new_page(offline=True), url=path.as_uri(), requests=[], errors=[])
-        seen.page.on("request", lambda request: seen.requests.append(request.url))
-        seen.page.on("console", lambda message: seen.errors.append(message.text))
-        seen.page.on("pageerror", lambda error: seen.errors.append(error))
-        seen.page.goto(seen.url)
-        yield seen
-        browser.close()
+
+def show(page, name):
+    page.select_option("#layer", name)
+    page.wait_for_selector(f"#viewer[data-map={name}]")
+
+
+def readout(page, x=200, y=150):
+    page.hover("#map", position={"x": x, "y": y})
+    return page.inner_text("#readout")
+
+
+def pointed(page, x=200, y=150):
+    found = re.match(r"Row (\d+), column (\d+): ([-\d.e]+)", readout(page, x, y))
+    return (int(found[1]), int(found[2])), float(found[3])
 
 
 def test_the_page_loads_alone_and_without_errors(opened):
-    assert [url for url in opened.requests if not url.startswith("data:")] == [opened.url]
+    assert [url for url in opened.requests if not url.startswith(("data:", "blob:"))] == [opened.url]
     assert opened.errors == []
 
 
@@ -46,22 +74,85 @@ def test_every_image_is_decoded(opened):
     widths = opened.page.evaluate(
         "Promise.all([...document.images].map(i => i.decode().then(() => i.naturalWidth)))"
     )
-    assert len(widths) > 25
+    assert len(widths) > 8
     assert min(widths) > 500
 
 
 def test_names_and_metadata_stay_text(opened):
     page = opened.page
     assert page.evaluate("window.ran") is None
-    assert page.locator("script, img:not([src^='data:'])").count() == 0
+    assert page.locator("img:not([src^='data:'])").count() == 0
+    assert page.locator("script").count() == 2
     assert MARKUP + "\\udcff.tif" in page.title()
     for part in ("header", "#verdict", "#settings"):
-        assert MARKUP in page.inner_text(part)
+        assert MARKUP in page.text_content(part)
 
 
 def test_every_link_has_its_section(opened):
     links = opened.page.evaluate("[...document.links].map(a => !!document.querySelector(a.hash))")
     assert links and all(links)
+
+
+@pytest.mark.parametrize("name", ["gain", "bias", "dark_current"])
+def test_the_pointer_reads_the_chosen_map(opened, name):
+    show(opened.page, name)
+    place, value = pointed(opened.page)
+    values = results().maps[name].astype(float)
+    assert value == pytest.approx(values[tuple(np.subtract(place, ORIGIN))], abs=2e-3 * np.nanstd(values))
+
+
+def test_the_wheel_zooms_about_the_pointer_and_a_drag_pans(opened):
+    show(page := opened.page, "gain")
+    here, far = pointed(page)[0], pointed(page, 400)[0]
+    page.hover("#map", position={"x": 200, "y": 150})
+    page.mouse.wheel(0, -200)
+    page.wait_for_selector("#map.zoomed")
+    assert pointed(page)[0] == here and here[1] < pointed(page, 400)[0][1] < far[1]
+    page.hover("#map", position={"x": 200, "y": 150})
+    page.mouse.down()
+    page.hover("#map", position={"x": 100, "y": 100})
+    page.mouse.up()
+    assert pointed(page, 100, 100)[0] == here != pointed(page)[0]
+    page.click("#whole")
+    assert pointed(page, 400)[0] == far
+
+
+def test_without_scripts_it_prints_as_one_sheet(browser, tmp_path):
+    page = browser.new_page(offline=True, java_script_enabled=False)
+    page.goto(write_report(camera().maps, tmp_path / "report.html").as_uri())
+    assert page.is_visible("#still img") and not page.is_visible("#viewer")
+    page.emulate_media(media="print")
+    assert all(map(page.is_visible, ("#verdict", "#datasheet", "#still img", "#flags")))
+    assert len(re.findall(rb"/Type\s*/Page\b", page.pdf(format="A4"))) == 1
+
+
+def test_a_full_sensor_stays_small_and_shows_a_lone_bad_pixel(browser, tmp_path):
+    small, shape, random = camera().maps, (2304, 4096), np.random.default_rng(0)
+    noise = random.normal(1, 0.02, shape).astype(np.float32)
+    arrays = dict.fromkeys(small.summary["units"], noise)  # noise is what compresses worst
+    arrays["status"] = np.zeros(shape, np.uint16)
+    arrays["status"][::7, ::9], arrays["status"][1151, 2047] = pj.Status.MISFIT, pj.Status.SATURATED
+    noise[1151, 2047] = 50
+    summary = copy.deepcopy(small.summary) | {
+        "shape": list(shape),
+        "sensor_shape": list(shape),
+        "examples": [],
+    }
+    summary["statistics"] = statistics(sample_of(arrays), summary["statistics"]["maps"], joint=True)
+    path = write_report(pj.SensorMaps(arrays, summary), tmp_path / "report.html")
+    assert path.stat().st_size < 10e6
+
+    page = (seen := visit(browser, path)).page
+    assert "block means" in page.inner_text("#maps")
+    found = re.match(r"Mean of rows (\d+) to (\d+), columns (\d+) to (\d+): (\S+)", readout(page))
+    block = np.s_[int(found[1]) : int(found[2]) + 1, int(found[3]) : int(found[4]) + 1]
+    assert float(found[5]) == pytest.approx(noise[block][arrays["status"][block] == 0].mean(), abs=2e-4)
+    for _ in range(9):
+        page.click("#zoom-in")
+    page.press("#map", "ArrowLeft")
+    page.press("#map", "ArrowUp")
+    assert page.inner_text("#readout") == "Row 1151, column 2047: 50 e-/DN (saturated)"
+    assert seen.errors == []
 
 
 @pytest.mark.parametrize("width", [340, 768, 1400])

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import pchem_jax as pj
+from pchem_jax.results.response import loss
 from pchem_jax.sensor.datasheet import datasheet
 from pchem_jax.sensor.examples import examples
 from pchem_jax.sensor.statistics import MapSample, statistics
@@ -32,7 +33,8 @@ def true_maps(simulated, *, light=None, status=None, frames=10**9):
     units = quantities | {f"{name}_stderr": unit for name, unit in quantities.items()}
     units |= {"telegraph_balance": "fraction", "log_likelihood": "nats"}
     if light:
-        arrays["loss"], units["loss"] = 1 - truth.exposure / truth.arriving[0], "fraction"
+        arrays["loss"] = loss(np.array([truth.exposure, *levels.values(), truth.dark_exposure]), light)
+        units["loss"] = quantities["loss"] = "fraction"
     arrays = {name: np.where(stuck, np.nan, values).astype(np.float32) for name, values in arrays.items()}
     arrays["status"] = np.asarray(stuck if status is None else stuck | status, np.uint16)
     arrays |= {"iterations": np.ones(stuck.shape, np.uint16), "outliers": np.zeros(stuck.shape, np.int32)}

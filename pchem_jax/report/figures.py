@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from pchem_jax.overview import number
+from pchem_jax.overview import common_noise_note, number
 from pchem_jax.results.model import Fitted
 from pchem_jax.sensor.datasheet import PARTS, Entry, datasheet
 from pchem_jax.sensor.statistics import MapSample
@@ -61,11 +61,14 @@ def _details(name: str, entry: Entry, summary: dict[str, Any]) -> list[str]:
         return [entry["needs"]]
     details = []
     if name == "system_gain":
-        gain, error = 1 / entry["value"], (entry["stderr"] or 0) / entry["value"] ** 2
-        details.append(f"Its inverse is the sensor's gain, {number(gain)} e-/DN (± {number(error, 2)}).")
-    if name == "read_noise_rms" and (common := summary["checks"].get("common_noise")):
-        parts = [f"{number(size, 2)} e- to a {kind}" for kind, size in common.items() if size is not None]
-        details += [f"Noise in common: {', '.join(parts)}."] * bool(parts)
+        gain = 1 / entry["value"]
+        details.append(f"Its inverse is the sensor's gain, {number(gain)} e-/DN.")
+    if name == "read_noise_median":
+        details.append("Quantization and telegraph noise are included.")
+    if name == "read_noise_rms":
+        details += common_noise_note(summary)
+    if name == "bend":
+        details.append("How much further apart the first peaks lie, in all, than even ones would.")
     if name == "error_rate":
         details.append("The share of the main stack's samples that are counted wrongly.")
     if name in _SHARES and entry["value"]:

@@ -4,6 +4,7 @@ import base64
 import math
 import zlib
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypedDict
 
 import matplotlib
@@ -26,6 +27,7 @@ _MOST_CELLS = 2**20
 _LONGEST = 4096  # cells along a side, which every browser's canvas holds
 _LEVELS = (8192, 224, 56, 14)  # across a map's colours; the first that fits is taken
 _STANDOUTS = 1000
+_THREADS = 2
 _MISSING = 2**31 - 1
 
 _MEANINGS = {
@@ -41,7 +43,7 @@ _MEANINGS = {
     "dispersion": "The variance of the main stack's electrons over their mean; 1 is Poisson.",
     "telegraph_step": "The size of a pixel's telegraph jumps, or 0 without any.",
     "telegraph_share": "The share of the frames in which a pixel has jumped.",
-    "loss": "The share of a weak signal that a pixel loses.",
+    "loss": "The share of the faintest level's signal that a pixel loses.",
 }
 
 
@@ -177,7 +179,7 @@ def _shown_maps(maps: Fitted) -> tuple[list[str], list[str]]:
             floors.append(spoken(name))
         elif any((np.isfinite(band) & (band != NEUTRAL.get(name, np.nan))).any() for band in bands):
             names.append(name)
-    note = f"The {' and '.join(floors)} cannot be told from the bias here, so no map is shown of it."
+    note = f"The {' and '.join(floors)} cannot be told from the bias here, and cannot be mapped."
     return names, [note] * bool(floors)
 
 
@@ -186,12 +188,17 @@ def viewer(maps: Fitted, flagged: Flagged) -> Viewer:
     names, left_out = _shown_maps(maps)
     share = ALL_MAPS / (len(names) + 1)
     blocks = blocks_within(status.shape, min(share, _MOST_CELLS))
-    layers, first = [], None
-    for name in names:
-        reduced = reduce_map(rows_of(maps[name]), status, blocks)
-        if len(reduced.ok) + len(reduced.flagged):
-            layers.append(_layer(name, maps, reduced, share))
-            first = first or (name, reduced)
+
+    def reduce(name: str) -> Reduced:
+        return reduce_map(rows_of(maps[name]), status, blocks)
+
+    def layer(name: str) -> dict[str, Any] | None:
+        reduced = reduce(name)
+        return _layer(name, maps, reduced, share) if len(reduced.ok) + len(reduced.flagged) else None
+
+    with ThreadPoolExecutor(_THREADS) as pool:
+        layers = list(filter(None, pool.map(layer, names)))
+    first = (layers[0]["name"], reduce(layers[0]["name"])) if layers else None
     bits = np.concatenate([blocks.combine(np.bitwise_or, status[rows]) for rows in blocks.bands()])
     counts = summary["statistics"]["flags"]
     data = {

@@ -1,33 +1,32 @@
-"""Read noise over every pixel: its median, rms and tail."""
-
-from typing import Any
+"""The tail of the read noise, over every pixel."""
 
 import numpy as np
 from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 
-from pchem_jax.overview import number, share
+from pchem_jax.overview import gains_are_noise, number, share
 from pchem_jax.plots.reducing import Rows, blocks_of
 from pchem_jax.plots.style import FAINT, LINE, MODEL, dress, legend
 from pchem_jax.report.panels import Panel, panel
+from pchem_jax.report.reading import rows_of
+from pchem_jax.results.model import Fitted
 
 _STEPS, _OCTAVES = 128, 8  # bins an octave, and octaves on each side of the median
 _MULTIPLES = (1.5, 2, 4)
 
 
-def _tail(noise: Rows, status: Rows, median: float) -> tuple[Int[np.ndarray, "2 levels"], float, float]:
-    """How many pixels lie above each level, of all and of the ok ones; and the rms and the largest of all."""
+def _tail(width: Rows, status: Rows, median: float) -> tuple[Int[np.ndarray, "2 levels"], float]:
+    """How many pixels lie above each level, of all and of the ok ones; and the largest over the median."""
     size = 2 * _STEPS * _OCTAVES + 1
-    counts, squares, largest = np.zeros((2, size), int), 0.0, 0.0
-    for rows in blocks_of(noise.shape).bands():
-        band = noise[rows]
+    counts, largest = np.zeros((2, size), int), 0.0
+    for rows in blocks_of(width.shape).bands():
+        band = width[rows]
         known = np.isfinite(band) & (band > 0)
-        values = band[known]
-        index = (_STEPS * (np.log2(values / median) + _OCTAVES)).clip(0, size - 1).astype(int)
+        values = band[known] / median
+        index = (_STEPS * (np.log2(values) + _OCTAVES)).clip(0, size - 1).astype(int)
         counts += [np.bincount(part, minlength=size) for part in (index, index[status[rows][known] == 0])]
-        squares += np.square(values, dtype=float).sum()
         largest = max(largest, float(values.max(initial=0)))
-    return counts[:, ::-1].cumsum(1)[:, ::-1], float(np.sqrt(squares / max(counts[0].sum(), 1))), largest
+    return counts[:, ::-1].cumsum(1)[:, ::-1], largest
 
 
 def _draw_tail(ax: Axes, levels: Float[np.ndarray, " levels"], above: Int[np.ndarray, "2 levels"]) -> None:
@@ -44,32 +43,28 @@ def _draw_tail(ax: Axes, levels: Float[np.ndarray, " levels"], above: Int[np.nda
     legend(ax)
 
 
-def read_noise(
-    noise: Rows, status: Rows, summary: dict[str, Any]
-) -> tuple[Panel, list[tuple[str, str]]] | None:
-    """The plot of the tail, and a table."""
-    found = summary["statistics"]["maps"]["read_noise"]
-    if not (median := found["median"]):
+def read_noise(maps: Fitted) -> tuple[Panel, list[tuple[str, str]]] | None:
+    """The plot of the tail, and a table. Gains that are mostly noise would widen it, so they are not used."""
+    summary, statistics = maps.summary, maps.summary["statistics"]
+    name, scale = "read_noise", 1.0
+    if gains_are_noise(statistics):
+        name, scale = "sigma", statistics["gain_spread"]["sensor_gain"]
+    if not (found := statistics["maps"][name])["median"]:
         return None
-    above, rms, largest = _tail(noise, status, median)
+    above, largest = _tail(rows_of(maps[name]), rows_of(maps["status"]), found["median"])
+    median, table = scale * found["median"], []
     levels = median * 2 ** (np.arange(above.shape[1]) / _STEPS - _OCTAVES)
-    whose = f"{summary['statistics']['over']} pixels"
-    table = [
-        (f"Median of {whose}", f"{number(median)} e-"),
-        (f"Rms of {whose}", f"{number(found['rms'])} e-"),
-        ("Rms with flagged pixels", f"{number(rms)} e-"),
-    ]
     for multiple in _MULTIPLES:
         index = round(_STEPS * (_OCTAVES + np.log2(multiple)))
         count = int(above[0, index])
-        name = f"Above {number(levels[index], 3)} e- ({multiple} x the median)"
-        table.append((name, f"{count:,} ({share(count, int(above[0, 0]))})"))
-    table.append(("Largest", f"{number(largest)} e-"))
+        title = f"Above {number(levels[index], 3)} e- ({multiple} x the median)"
+        table.append((title, f"{count:,} ({share(count, int(above[0, 0]))})"))
+    table.append(("Largest", f"{number(largest * median)} e-"))
     caption = (
         "The share of the pixels whose peaks are wider than each value. Telegraph jumps are not included."
     )
     if len(summary["inputs"]) == 1:
         caption += " One stack cannot show noise much above 0.4 e-."
-    if found["stderr"] and (error := found["stderr"] / median) > 0.1:
+    if found["stderr"] and (error := found["stderr"] / found["median"]) > 0.05:
         caption += f" Each pixel's estimate is uncertain by {error:.0%}, which widens the tail."
     return panel("Tail of the read noise", caption, _draw_tail, levels, above), table

@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+from concurrent.futures import ThreadPoolExecutor
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import jinja2
 
 from pchem_jax.files.writing import whole_or_absent
-from pchem_jax.overview import overview
+from pchem_jax.overview import model_notes, overview
 from pchem_jax.plots.images import draw_map
 from pchem_jax.report import checks, flags
 from pchem_jax.report.examples import example_panels
@@ -46,10 +47,19 @@ def _still_map(shown: Viewer, summary: dict[str, Any]) -> Panel | None:
 def _contents(maps: Fitted) -> dict[str, Any]:
     summary, status = maps.summary, rows_of(maps["status"])
     flagged = flags.find_flagged(status, summary["statistics"]["flags"])
-    shown = viewer(maps, flagged)
+    with ThreadPoolExecutor(1) as beside:  # NumPy reduces the maps while matplotlib draws
+        reducing = beside.submit(viewer, maps, flagged)
+        panels = {
+            "linearity_panels": checks.spacing_panels(summary) + response_panels(maps),
+            "noise": read_noise(maps),
+            "check_panels": checks.histogram_panels(summary) + checks.drift_panels(summary),
+            "example_panels": example_panels(maps),
+        }
+    shown = reducing.result()
     return {
+        **panels,
         "summary": summary,
-        "model": summary.get("model"),
+        "model": model_notes(summary),
         "verdict": verdict(summary),
         "overview": overview(summary),
         "datasheet": datasheet_rows(maps),
@@ -58,10 +68,6 @@ def _contents(maps: Fitted) -> dict[str, Any]:
         "flag_colours": {flag.reasons[0]: colour for flag, colour in flags.COLOURS.items()},
         "listed_pixels": flags.listed_pixels(maps, flagged),
         "listed_values": [f"{spoken(name)} ({summary['units'][name]})" for name in flags.LISTED_VALUES],
-        "linearity_panels": checks.spacing_panels(summary) + response_panels(maps),
-        "noise": read_noise(rows_of(maps["read_noise"]), status, summary),
-        "check_panels": checks.histogram_panels(summary) + checks.drift_panels(summary),
-        "example_panels": example_panels(maps),
         "provenance": provenance(summary),
     }
 

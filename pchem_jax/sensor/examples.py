@@ -36,7 +36,7 @@ def _choose(sample: MapSample) -> dict[int, str]:
     status = sample["status"]
     chosen: dict[int, str] = {}
     if (ok := np.flatnonzero(status == 0)).size:
-        noise = sample["read_noise"][ok]
+        noise = sample["sigma"][ok]
         ordered = np.sort(noise)
         for label, rank in {"typical": len(ok) // 2, "quiet": len(ok) // 20, "noisiest ok": -1}.items():
             chosen.setdefault(int(ok[np.argmax(noise == ordered[rank])]), label)

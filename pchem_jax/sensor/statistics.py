@@ -138,12 +138,18 @@ def _flag_counts(sample: MapSample) -> tuple[int, dict[str, int]]:
     return ok, {str(flag.name): count for flag, count in counts.items()}
 
 
+def _distribution(values: Values, errors: Float[np.ndarray, " errors"]) -> dict[str, Any]:
+    p05, middle, p95 = quantiles(values, 0.05, 0.5, 0.95)
+    return {"median": middle, "p05": p05, "p95": p95, "stderr": quantiles(errors, 0.5)[0]}
+
+
 def statistics(
     sample: MapSample, quantities: Iterable[str], *, joint: bool, shared_error: float = 0.0
 ) -> dict[str, Any]:
     """Flag counts over all pixels, and quantiles over those that are ok, or over all if none is.
 
-    Each of the ``quantities`` is a map with a standard error. ``joint`` says that several stacks were fitted.
+    Each of the ``quantities`` but ``loss`` is a map with a standard error. ``joint`` says that several stacks
+    were fitted.
     """
     status = sample["status"]
     ok = status == 0
@@ -152,9 +158,10 @@ def statistics(
     maps = {}
     for name in quantities:
         values = sample[name][chosen]
-        p05, middle, p95 = quantiles(values, 0.05, 0.5, 0.95)
-        (error,) = quantiles(sample[f"{name}_stderr"][few], 0.5)
-        maps[name] = {"median": middle, "p05": p05, "p95": p95, "stderr": error}
+        errors = sample[f"{name}_stderr"] if name != "loss" else np.full(len(ok), np.nan, np.float32)
+        maps[name] = _distribution(values, errors[few])
+        if name.startswith("telegraph") and (jumping := values > 0).any():
+            maps[name]["telegraph_pixels"] = _distribution(values[jumping], errors[chosen][jumping])
         if name == "read_noise":
             values = values[selection(np.isfinite(values))]
             maps[name]["rms"] = math.sqrt(np.square(values, dtype=float).mean()) if len(values) else None

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pchem_jax.overview import number
+from pchem_jax.results.model import map_name
 from pchem_jax.sensor.datasheet.basis import Maps, Sensor, sensor_of
 from pchem_jax.sensor.datasheet.entries import (
     NEEDS_DARK,
@@ -27,6 +29,8 @@ from pchem_jax.sensor.statistics import (
     thinned,
 )
 from pchem_jax.status import Status
+
+_NEEDS_LIGHT = "It needs a dark stack and at least two levels of known light (--light)."
 
 
 def _dark_current(maps: Maps, sensor: Sensor) -> Figure:
@@ -59,6 +63,15 @@ def _bend(maps: Maps, sensor: Sensor) -> Figure:
     return "It needs the camera model (--model camera)."
 
 
+def _loss(maps: Maps, sensor: Sensor) -> Entry:
+    levels = sorted(sensor.medians[map_name("exposure", role)] for role in sensor.frames if role != "dark")
+    found = entry("loss", median_figure(maps["loss"][maps.measured()]) if len(levels) > 1 else _NEEDS_LIGHT)
+    if found["value"] is not None:
+        weak, strong = number(levels[0], 3), number(levels[-1], 3)
+        found["note"] = f"The share that is missing at {weak} e- a frame, if {strong} e- is taken as linear."
+    return found
+
+
 def _share(count: int, pixels: int) -> Figure:
     """With the binomial error of one pixel more, so that finding none is not taken for certainty."""
     smoothed = (count + 1) / (pixels + 2)
@@ -88,12 +101,12 @@ def datasheet(sample: MapSample, summary: dict[str, Any]) -> dict[str, Entry]:
                 "system_gain": (1 / sensor.gain, sensor.gain_error / sensor.gain),
                 "dark_current": _dark_current(maps, sensor),
                 "bend": _bend(maps, sensor),
-                "loss": "It needs a dark stack and at least two levels of known light (--light).",
+                "loss": _NEEDS_LIGHT,
                 "hot": hot if "dark" in sensor.frames else NEEDS_DARK,
                 "telegraph": _telegraph(sample, summary, sensor),
             }
             if "loss" in summary["units"]:
-                figures["loss"] = median_figure(maps["loss"][maps.measured()])
+                entries["loss"] = _loss(maps, sensor)
         dead += images.blind
     figures["dead"] = _share(dead, sample.pixels)
     return {name: entries.get(name) or entry(name, figures.get(name, NEEDS_PIXELS)) for name in UNITS}
