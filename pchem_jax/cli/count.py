@@ -67,7 +67,7 @@ def count(
         )
     enable_cache()
     with (
-        jax.default_device(find_devices(device)[0] if device else None),
+        jax.default_device(find_devices(device or "auto")[0]),
         opened(maps, one_stack(stack), selection, "count") as frames,
         console.progress() as progress,
     ):

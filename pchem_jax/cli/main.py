@@ -19,6 +19,7 @@ COMMANDS = (
     "demo",
     "simulate",
     "count",
+    "flux",
     "inspect",
     "plan",
     "report",

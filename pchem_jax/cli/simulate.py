@@ -31,7 +31,10 @@ def simulate(
     config: Annotated[
         str | None,
         typer.Option(
-            "--config", "--preset", metavar="FILE", help="A TOML file, or jot, quest or quest-standard."
+            "--config",
+            "--preset",
+            metavar="FILE",
+            help="A TOML file, or jot, quest, quest-standard or qcmos.",
         ),
     ] = None,
     shape: Shape = None,

@@ -9,6 +9,7 @@ of the even spacing, above the zero peak. Pixels are the last axis of every arra
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -34,20 +35,22 @@ _HUGE = 1e15  # e-
 
 
 class Broken(NamedTuple):
-    """A line whose slope changes at each of the peaks 1, 2, ..."""
+    """The line ``offset + slope * x + sum(turns * |x - knots|)``."""
 
-    at_zero: PerPixel
+    offset: PerPixel
     slope: PerPixel
+    knots: Float[Array, "knots pixels"]
     turns: Float[Array, "knots pixels"]
+
+    def __call__(self, x: Values) -> Values:
+        turned = (turn * jnp.abs(x - knot) for turn, knot in zip(self.turns, self.knots, strict=True))
+        return sum(turned, self.offset + self.slope * x)
 
 
 class Meter(NamedTuple):
     """How each pixel's signal becomes a reading, and how far readings scatter about their electrons."""
 
-    shift: PerPixel  # the mean of the telegraph noise
-    knots: Float[Array, "knots pixels"]  # where the peaks 1, 2, ... lie
-    place: Broken  # k at the centre of peak k
-    level: Broken  # k on average over peak k
+    straighten: Broken  # from the signal to a place that is k on average over peak k
     weights: Float[Array, "controls pixels"]
     noise: PerPixel
     jump: PerPixel
@@ -78,21 +81,18 @@ class Window(NamedTuple):
 
 def controls(place: Signal) -> list[Signal]:
     """A wave that is odd about each peak, and the ramps that let it end at the zero peak."""
-    above = place.clip(0, None)
+    below, *ramps = ((abs(k - place) + (k - place)) / 2 for k in range(4))
+    above = place + below
     off = above - above.round()
-    wave = off * (1 - 4 * off**2) * (1 - 2.2 * off**2)
-    return [wave, place - above, *((k - above).clip(0, None) for k in (1, 2, 3))]
+    return [off * (1 - 4 * off**2) * (1 - 2.2 * off**2), below, *ramps]
 
 
 def _through(places: Float[Array, "peaks pixels"], values: Float[Array, "peaks pixels"]) -> Broken:
+    """It goes on below the first place with its slope there, and above the last with a slope of one."""
     slopes = jnp.diff(values, axis=0) / jnp.diff(places, axis=0)
     slopes = jnp.concatenate([slopes, jnp.ones_like(places[:1])])
-    return Broken(values[0], slopes[0], jnp.diff(slopes, axis=0))
-
-
-def _along(line: Broken, knots: Float[Array, "knots pixels"], signal: Values) -> Values:
-    turned = (turn * jnp.maximum(signal - knot, 0) for turn, knot in zip(line.turns, knots, strict=True))
-    return sum(turned, line.at_zero + line.slope * signal)
+    line = Broken(jnp.zeros_like(slopes[0]), (slopes[0] + 1) / 2, places[1:], jnp.diff(slopes, axis=0) / 2)
+    return line._replace(offset=values[0] - line(places[0]))
 
 
 def meter_for(
@@ -100,7 +100,7 @@ def meter_for(
 ) -> Meter:
     """Pixels that are not ``resolved``, and those with telegraph noise, go without controls.
 
-    The ``bend_shape`` must end in two equal entries. One entry means no bend, and makes the meter cheaper.
+    The ``bend_shape`` must end in two equal entries, or have only one, which means no bend.
     """
     each = Camera(0, None, 0, 0, 0, 0)
     offsets, shares = jax.vmap(telegraph_levels, (each,), 1)(camera)
@@ -108,35 +108,35 @@ def meter_for(
     offsets -= shift
     jitter = (offsets**2 * shares).sum(0)
     k = jnp.arange(len(camera.bend_shape), dtype=shift.dtype)
-    places = jax.vmap(peak_places, (None, each), 1)(k, camera)
+    places = jax.vmap(peak_places, (None, each), 1)(k, camera) + shift
     k = jnp.broadcast_to(k[:, None], places.shape)
-    place = _through(places, k)
+    first = _through(places, k)
 
     # Noise carries samples across the turns. Two nodes at the mean absolute noise give the exact average of
     # a line that turns at the peak's centre.
     apart = read_noise * math.sqrt(2 / math.pi)
     found = sum(
-        share / 2 * _along(place, places[1:], places + offset + side * apart)
+        share / 2 * first(places + offset + side * apart)
         for offset, share in zip(offsets, shares, strict=True)
         for side in (-1, 1)
     )
-    level = _through(places, (2 * k - found).at[-1].set(k[-1]))
+    straighten = _through(places, (2 * k - found).at[-1].set(k[-1]))
 
     last = len(tuning.noises) - 1
-    at = jnp.where(resolved & (jitter == 0), read_noise * place.slope / tuning.noises[1], last)
+    at = jnp.where(resolved & (jitter == 0), read_noise * (2 * first.slope - 1) / tuning.noises[1], last)
     at = jnp.clip(jnp.nan_to_num(at), 0, last)
     below = jnp.minimum(at.astype(int), last - 1)
     weights, left = (
         table[:, below] + (at - below) * jnp.diff(table)[:, below] for table in (tuning.weights, tuning.left)
     )
     jump, variances = jnp.abs(camera.telegraph_step), left * read_noise**2 + jitter
-    return Meter(shift, places[1:], place, level, weights, read_noise, jump, variances, camera.dispersion)
+    return Meter(straighten, weights, read_noise, jump, variances, camera.dispersion)
 
 
 def reading(signal: Values, meter: Meter) -> Values:
     """An unbiased estimate of the electrons behind each signal."""
-    place, level = (_along(line, meter.knots, signal - meter.shift) for line in (meter.place, meter.level))
-    return sum((weight * each for weight, each in zip(meter.weights, controls(place), strict=True)), level)
+    place = meter.straighten(signal)
+    return sum((weight * each for weight, each in zip(meter.weights, controls(place), strict=True)), place)
 
 
 def _median(a: Each, b: Each, c: Each) -> Each:
@@ -163,7 +163,7 @@ def window(signal: Block, meter: Meter) -> Window:
 
 def absorb(
     before: Moments,
-    signal: Block,
+    signals: Callable[[], Block],
     real: Bool[Array, "groups frames"],
     meter: Meter,
     near: Window,
@@ -171,15 +171,16 @@ def absorb(
 ) -> Moments:
     """Add the ``real`` frames of each group, without their strays if they are ``judged``.
 
-    Samples that are not numbers, or lie impossibly far below the bias, are always left out.
+    Samples that are not numbers, or lie impossibly far below the bias, are always left out. ``signals``
+    makes the block where it is needed, which is quicker than storing it.
     """
     floor, frames = -_REACH * (meter.noise + 1) - meter.jump, real.sum(1, keepdims=True)
-    middle = near.middle[:, None]
 
     def sums(reach: Each) -> tuple[Each, Each, Each]:
         """They are taken about the middle, so that float32 holds the squares."""
-        kept = real[..., None] & (signal > floor) & (jnp.abs(signal - middle) <= reach[:, None])
-        values = jnp.where(kept, reading(signal, meter) - middle, 0)
+        signal, low, high = signals(), jnp.maximum(near.middle - reach, floor), near.middle + reach
+        kept = real[..., None] & (signal > low[:, None]) & (signal < high[:, None])
+        values = jnp.where(kept, reading(signal, meter) - near.middle[:, None], 0)
         return jnp.where(kept, 1.0, 0.0).sum(1), values.sum(1), (values**2).sum(1)
 
     reach = jnp.where(judged & (frames >= _FEWEST_JUDGED), near.reach, _HUGE)

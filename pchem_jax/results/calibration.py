@@ -15,12 +15,13 @@ from pchem_jax.results.model import Fitted, bend_shape, fitted_model, map_name
 
 PerPixel: TypeAlias = Float[np.ndarray | Array, " pixels"]
 
-_RESOLVED = 1.2  # steps of the converter that a peak must be wide, or rounding would bias the controls
+_RESOLVED = 1.5  # steps of the converter that a peak must be wide, or rounding would bias the controls
 _FAINT = 0.3  # e- a frame at which the controls do best
 _NOISIEST, _NOISES = 1.0, 101  # e- of read noise at which the controls end, and entries of their table
 _EVEN = 2e-3  # of the bend, that may remain where the peaks are taken as even
 _SAMPLED = 2**12  # pixels that decide which levels are too close together
 _SURE = 4.0  # standard errors
+_DOUBT = 0.03  # of a value below the faintest level, that the shape of the curve may leave open
 _CLIPPED = 25.0, 32, 0.25  # at so many e- and samples, this share of the shot noise's variance is too little
 
 
@@ -173,7 +174,10 @@ def measure(found: flux.Moments, calibration: Calibration) -> Measured:
         error = response.error_at(value, curve, jnp.asarray(dark_error))
         lights, doubts = response.light_at(jnp.stack([value - stderr, value, value + stderr]), curve)
         spread = (lights[2] - lights[0]) / 2
-        value, stderr, calibration_error = lights[1], spread, jnp.hypot(error * spread / stderr, doubts[1])
+        error *= spread / stderr
+        doubtful = doubts[1] > jnp.maximum(_DOUBT * jnp.abs(lights[1]), 2 * jnp.hypot(spread, error))
+        beyond |= doubtful & (value < curve.signals[0])
+        value, stderr, calibration_error = lights[1], spread, jnp.hypot(error, doubts[1])
     missing = ~jnp.isfinite(value + stderr)
     marks = flagged * int(Mark.FLAGGED) + beyond * int(Mark.BEYOND) + missing * int(Mark.MISSING)
     return Measured(value, stderr, calibration_error, found.samples, marks.astype(jnp.uint8))

@@ -72,23 +72,30 @@ class Band(NamedTuple):
 
     bias: flux.PerPixel
     gain: flux.PerPixel
-    blank: flux.PerPixel  # the samples of a frame that was never recorded; NaN if those could be real
+    blank: Float[Array, " watched"]  # the samples of a frame of zeros; NaN where they tell nothing
     calibration: Calibration
+
+
+def _watched(pixels: int) -> slice:
+    """The few pixels of a band that tell a blank frame."""
+    return slice(None, None, pixels // 64 | 1)
 
 
 @jax.jit
 def _survey(raw: Raw, frames: Int[Array, " groups"], band: Band) -> tuple[Array, flux.Window]:
     """This is a program of its own, or the compiler would work out the window again for every sample."""
-    real = (jnp.arange(raw.shape[1]) < frames[:, None]) & (raw != band.blank).any(2)
-    signal = jnp.where(real[..., None], (raw - band.bias) * band.gain, jnp.nan)
-    return real, flux.window(signal, band.calibration.meter)
+    watched, tells = raw[..., _watched(raw.shape[2])], ~jnp.isnan(band.blank)
+    recorded = ((watched != band.blank) & tells).any(2) | ~tells.any()
+    real = (jnp.arange(raw.shape[1]) < frames[:, None]) & recorded
+    return real, flux.window((raw - band.bias) * band.gain, band.calibration.meter)
 
 
 @jax.jit
 def _absorb(
     before: flux.Moments, raw: Raw, band: Band, real: Array, near: flux.Window, judged: Bool[Array, ""]
 ) -> flux.Moments:
-    return flux.absorb(before, (raw - band.bias) * band.gain, real, band.calibration.meter, near, judged)
+    meter = band.calibration.meter
+    return flux.absorb(before, lambda: (raw - band.bias) * band.gain, real, meter, near, judged)
 
 
 def _converter(stack: Stack) -> tuple[float, float]:
@@ -149,10 +156,9 @@ class Photometer:
         rows = slice(top, top + self._height)
         bias, gain, sigma = (self._maps[name][rows].reshape(-1) for name in ("bias", "gain", "sigma"))
         scale = Scale(bias, gain, self._stack.dtype)
-        blank = np.nan_to_num(
-            scale.block(np.zeros((1, len(bias)), self._stack.dtype), 1)[0].astype(np.float32)
-        )
-        if np.nansum((bias / sigma) ** 2) < _BLANK**2:
+        zeros, watched = np.zeros((1, len(bias)), self._stack.dtype), _watched(len(bias))
+        blank = scale.block(zeros, 1)[0, watched].astype(np.float32)
+        if np.nansum((bias / sigma)[watched] ** 2) < _BLANK**2:
             blank += np.nan
         return scale, Band(*jax.device_put((*scale.for_device(), blank)), self._calibrator(rows))
 
