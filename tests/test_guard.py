@@ -67,6 +67,9 @@ def folder(tmp_path, monkeypatch):
         ("count maps raw.tif -o maps/status.tif", "part of the results"),
         ("export maps --format gdsc -o lit.tif", "fitted from"),
         ("export maps --format gdsc -o maps/gain.tif", "part of the results"),
+        ("export maps --format mask -o maps/status.tif", "part of the results"),
+        ("export maps --format csv -o maps/summary.json", "part of the results"),
+        ("export maps --format smap -o lit.tif", "fitted from"),
         ("report maps -o maps/summary.json", "part of the results"),
         ("report maps -o lit.tif", "fitted from"),
         ("simulate --shape 3x4 -o maps/gain.tif", "part of the results"),
@@ -109,6 +112,30 @@ def test_a_recorded_input_is_known_as_a_member_and_after_a_move():
     Path("set/f_2.tif").rename("renamed.tif")
     refused("export maps --format gdsc -o renamed.tif --overwrite", "fitted from")
     check_free(Path("raw.tif"), overwrite=True, results="maps")
+
+
+def test_each_file_of_an_export_is_guarded_before_any_is_written():
+    Path("lit.tif").rename("camera_variance.tif")
+    record(paths=[str(Path("camera_variance.tif").absolute())])
+    refused("export maps --format pyme -o camera.tif --overwrite", "fitted from")
+
+
+def test_a_file_that_describes_the_frames_is_an_input_too():
+    FRAMES.tofile("movie.raw")
+    Path("movie.yaml").write_text("Byte Order: <\nData Type: uint16\nFrames: 40\nHeight: 3\nWidth: 4\n")
+    record(paths=[str(Path("movie.raw").absolute())])
+    refused("export maps --format csv -o movie.yaml --overwrite", "fitted from")
+
+
+def test_only_a_report_replaces_the_report():
+    Path("maps/report.html").write_text('<meta name="generator" content="pchem-jax">')
+    refused("export maps --format csv -o maps/report.html --overwrite", "only a report")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a named pipe")
+def test_a_pipe_is_not_replaced_by_a_file():
+    os.mkfifo("pipe")
+    refused("export maps --format csv -o pipe --overwrite", "a device or a pipe")
 
 
 def test_python_has_the_same_guard():

@@ -53,17 +53,19 @@ def test_results_come_back_whole_and_are_not_replaced_unless_asked(tmp_path):
     assert (tmp_path / "é maps" / "notes.txt").read_text() == "mine"
 
 
-def test_every_released_format_opens(tmp_path):
-    assert sorted(path.name for path in RELEASED.iterdir()) == [
-        f"version_{n + 1}" for n in range(store.FORMAT_VERSION)
-    ]
-    for folder in RELEASED.iterdir():
-        maps = pj.load(folder)
-        assert maps.shape == (3, 4)
-        assert np.nanmedian(maps.gain) == pytest.approx(0.107, rel=0.03)
-        assert np.nanmedian(maps.dark_current) == pytest.approx(0.5, rel=0.3)
-        assert "e-/DN" in repr(maps) and "<table>" in maps._repr_html_()
-        assert command("report", folder, "-o", tmp_path / f"{folder.name}.html").code == 0
+@pytest.mark.parametrize("version", range(1, store.FORMAT_VERSION + 1))
+def test_every_released_format_opens_whole(version, tmp_path):
+    folder = RELEASED / f"version_{version}"
+    maps = pj.load(folder)
+    assert (maps.shape, maps.summary["format_version"]) == ((3, 4), version)
+    assert np.nanmedian(maps.gain) == pytest.approx(0.107, rel=0.03)
+    assert np.nanmedian(maps.dark_current) == pytest.approx(0.5, rel=0.3)
+    for path in folder.glob("*.tif"):
+        np.testing.assert_array_equal(maps[path.stem], tifffile.imread(path))
+    assert "e-/DN" in repr(maps) and "<table>" in maps._repr_html_()
+    assert command("report", folder, "-o", tmp_path / "page.html").code == 0
+    maps.save(tmp_path / "again")
+    assert_same_maps(pj.load(tmp_path / "again"), maps, rtol=0)
 
 
 @pytest.mark.parametrize(("failing", "survivor"), [((tifffile, "imwrite"), 1), ((Path, "replace"), 2)])
@@ -151,7 +153,9 @@ def test_a_full_disk_is_named_and_the_run_carries_on(stack, tmp_path, monkeypatc
         failed = command(*arguments)
     assert failed.code == 1
     assert "disk is full" in failed.err
-    assert "Resuming: 600 of 1,800" in command(*arguments).err
+    resumed = command(*arguments)
+    assert "Resuming: 600 of 1,800" in resumed.err
+    assert "resumed an interrupted one, which had finished 600 pixels" in resumed.out
     assert_same_maps(pj.load(tmp_path / "maps"), small()[1])
 
 
@@ -180,6 +184,18 @@ main()
     assert "Traceback" not in said
     assert "Resuming: 300 of" in command(*arguments).err
     assert_same_maps(pj.load(tmp_path / "maps"), small()[1])
+
+
+def test_a_run_that_had_finished_nothing_says_that_it_resumed(stack, tmp_path, monkeypatch):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    arguments = ("characterize", stack, "-o", tmp_path / "maps", "--no-report")
+    with monkeypatch.context() as patch:
+        patch.setattr(sheets.DiskSheets, "write", stop)
+        first = command(*arguments)
+    assert first.code == 130 and "Resuming" not in first.err
+    assert "Resuming" in command(*arguments).err
 
 
 def test_a_run_that_lacks_only_its_report_is_finished(stack, tmp_path):

@@ -26,10 +26,16 @@ def quantity(page: tifffile.TiffPage) -> str | None:
     return None
 
 
+def is_report(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return _REPORT_MARK in file.read(512)
+    return False
+
+
 def _says_so(path: Path) -> bool:
     with suppress(Exception):  # a file that cannot be read as one of ours is not one
         with path.open("rb") as file:
-            head = file.read(_END)
+            head = file.read(2)
         if head.startswith((b"II", b"MM")):
             with tifffile.TiffFile(path) as tiff:
                 return tiff.pages.first.software == SOFTWARE or quantity(tiff.pages.first) is not None
@@ -39,7 +45,7 @@ def _says_so(path: Path) -> bool:
         if head.startswith(b"{"):
             text = path.read_bytes()
             return b'"format_version"' in text and b'"pchem_jax"' in text
-        return _REPORT_MARK in head[:512]
+        return is_report(path)
     return False
 
 

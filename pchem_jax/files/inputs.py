@@ -15,7 +15,6 @@ from pchem_jax.files.readers import ReadOptions, Stack, open_stack
 _MARKED_FILES = 2000  # of a stack; the rest are known by their folder or glob
 _STORE_FILES = ("zarr.json", ".zarray", ".zgroup")
 _PAGES = (".html", ".png", ".pdf", ".svg")  # may lie among frames, and be drawn again
-_SIDECARS = ("metadata.txt", "ndtiff.index", ".companion.ome")
 
 
 def real(path: str | os.PathLike[str]) -> Path:
@@ -42,7 +41,7 @@ def _marks(path: Path) -> list[str]:
 def file_marks(stack: Stack) -> str:
     """What a summary records of a stack's files, to know them again after they have moved."""
     marks = []
-    for path in stack.source.paths[:_MARKED_FILES]:
+    for path in stack.files[:_MARKED_FILES]:
         with suppress(OSError):
             marks += _marks(path)
     return " ".join(marks)
@@ -70,11 +69,8 @@ def _covers(source: Path, target: Path) -> bool:
 
 
 def _describes(target: Path, frames: Path) -> bool:
-    """Whether the target is a file beside the frames, without which they cannot be read."""
-    name = target.name.lower()
-    return (name.endswith(_SIDECARS) or name == f"{frames.stem.lower()}.yaml") and same_file(
-        target.parent, frames.parent
-    )
+    """Whether the target is Micro-Manager's record of the frames, which no reader needs."""
+    return target.name.lower().endswith("metadata.txt") and same_file(target.parent, frames.parent)
 
 
 def _is_recorded(target: Path, source: Mapping[str, Any], settings: Mapping[str, Any]) -> bool:
@@ -95,7 +91,7 @@ def _is_recorded(target: Path, source: Mapping[str, Any], settings: Mapping[str,
 
 def _is_part(target: Path, source: Any) -> bool:
     if isinstance(source, Stack):
-        return any(same_file(path, target) or _describes(target, path) for path in source.source.paths)
+        return any(same_file(path, target) or _describes(target, path) for path in source.files)
     if isinstance(source, str | os.PathLike):
         return any(_covers(path, target) for path in _named(os.fsdecode(source)))
     if isinstance(source, list | tuple):

@@ -188,6 +188,7 @@ def _read_summary(path: Path) -> dict[str, Any]:
         newer = version > FORMAT_VERSION
         whole = newer or (
             all(key in summary for key in _KEYS)
+            and [side > 0 for side in summary["shape"]] == [True, True]
             and all(re.fullmatch(r"\w+", name) for name in summary["units"])
             and (version == 1 or all(summary["checksums"][name] for name in summary["units"]))
         )

@@ -45,8 +45,9 @@ def check_free(
     """
     if not (target := real(path)).exists():
         return
-    if target.is_dir():
-        raise OutputExistsError(f"{path} is a folder. Give a file's name.")
+    if not target.is_file():
+        kind = "a folder" if target.is_dir() else "a device or a pipe"
+        raise OutputExistsError(f"{path} is {kind}. Give a file's name.")
     refuse_inputs([path], inputs, None if results is None else store.saved_summary(real(results)))
     if results is not None:
         _refuse_results(path, real(results))
@@ -82,6 +83,10 @@ def whole_or_absent(path: Path) -> Iterator[Path]:
     partial = path.with_name(f".{os.getpid()}-{path.name}")
     try:
         yield partial
+        if _folders_of(path) and authorship.is_report(path) and not authorship.is_report(partial):
+            raise OutputExistsError(
+                f"{path} is the results' report, and only a report replaces it. Give another name."
+            )
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
