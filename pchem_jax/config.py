@@ -3,6 +3,7 @@
 import codecs
 import difflib
 import json
+import logging
 import os
 import re
 import tomllib
@@ -58,6 +59,8 @@ _STRING_OR_COMMENT = re.compile(r"""#.*|'[^'\n]*'|"([^"\n]*)\"""")
 _BARE_VALUE = re.compile(r"""(\s*[\w-]+\s*=\s*)("[^"]*"|'[^']*'|[^\s#].*?)(?:\s+#.*|\s*)""")
 _STRAIGHT = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0", '"""\'\' ')
 
+log = logging.getLogger("pchem_jax")
+
 
 def presets() -> dict[str, Path]:
     """The presets by name: inside an installed package, or beside it in a checkout."""
@@ -90,14 +93,13 @@ def _decode(path: Path) -> str:
     raw = path.read_bytes()
     unmarked = "utf-16-le" if raw[1:2] == b"\0" else "utf-16-be" if raw[:1] == b"\0" else "utf-8-sig"
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), unmarked)
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise InputError(
-            f"Line {line} of {path} is not in the UTF-8 or UTF-16 encoding. Save it as UTF-8."
-        ) from None
-    return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
+    text = re.sub(r"\r+\n?", "\n", raw.decode(encoding, errors="replace")).rstrip("\x1a")
+    # A legacy code page does no harm in a comment, and anywhere else it would have to be guessed.
+    read = _STRING_OR_COMMENT.sub(lambda match: "" if match[0][0] == "#" else match[0], text)
+    if (at := read.find("\N{REPLACEMENT CHARACTER}")) >= 0:
+        line = read.count("\n", 0, at) + 1
+        raise InputError(f"Line {line} of {path} is not in the UTF-8 or UTF-16 encoding. Save it as UTF-8.")
+    return text
 
 
 def _keep_backslashes(match: re.Match[str]) -> str:
@@ -161,6 +163,8 @@ def read_table(
     path = _locate(source)
     owner = str(path)
     content = _spelled(_parse(_decode(path), owner), owner)
+    if not content:
+        log.warning("%s holds no settings, so the defaults are used.", path)
     tables = {key: value for key, value in content.items() if isinstance(value, dict)}
     check_keys(tables, list(_TABLES), owner)
     if tables and table not in tables and len(tables) == len(content):

@@ -118,6 +118,14 @@ def test_a_simulator_file_and_its_options():
     np.testing.assert_array_equal(np.load("s.npy"), expected.stack)
 
 
+def test_a_legacy_code_page_in_a_comment_is_passed_over_and_an_empty_file_is_named():
+    Path("sensor.toml").write_bytes("# caméra, 20 °C\ngain = 0.125  # ± 1%".encode("cp1252"))
+    assert settings_from("sensor.toml", {}).gain == 0.125
+    Path("sensor.toml").write_text("")
+    ran = command("simulate", "--config", "sensor.toml", "--shape", "2x2", "-o", "s.npy")
+    assert "warning: sensor.toml holds no settings" in ran.err
+
+
 def test_an_option_that_takes_a_number_or_a_word():
     maps, frames = pj.load(VERSION_1), pj.simulate(shape=(3, 4), frames=50).stack
     np.save("raw.npy", frames)
