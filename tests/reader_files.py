@@ -70,7 +70,7 @@ def tiff_pages(frames, head, *, order="<", rows_claimed=None, description=b""):
     for index, frame in enumerate(frames):
         rows, columns = frame.shape
         start = len(data) + 2 + 12 * 9 + 4
-        body = frame.astype(order + "u2").tobytes() + b" " * (index * 7 % 5)
+        body = frame.astype(frame.dtype.newbyteorder(order)).tobytes() + b" " * (index * 7 % 5)
         tags = {256: columns, 257: rows_claimed or rows, 258: 16, 259: 1, 262: 1, 273: start, 277: 1}
         entries = [(tag, 4, 1, value) for tag, value in {**tags, 279: frame.nbytes}.items()]
         entries.append((270, 2, len(description), 8 + len(head)) if description else (274, 4, 1, 1))
@@ -108,7 +108,9 @@ def write_ndtiff(folder, files):
         for (coordinates, frame), start in zip(planes, starts, strict=True):
             for text in (json.dumps(coordinates).encode(), name.encode()):
                 index += struct.pack("<I", len(text)) + text
-            index += struct.pack("<8I", start, *frame.shape[::-1], 1, 0, start + frame.nbytes, 0, 0)
+            index += struct.pack(
+                "<8I", start, *frame.shape[::-1], frame.itemsize - 1, 0, start + frame.nbytes, 0, 0
+            )
     (folder / "NDTiff.index").write_bytes(index)
 
 

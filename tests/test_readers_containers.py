@@ -190,3 +190,31 @@ def test_raw_with_a_header_and_padding(tmp_path):
     assert_refused(path, "bytes more.*--raw-header", raw_shape="18x26", raw_dtype="u2")
     assert_refused(path, "--raw-dtype", raw_shape="18x26")
     assert_refused(path, "--raw-shape")
+
+
+def test_stacks_that_share_a_file_a_frame_a_dataset(tmp_path):
+    shots = {f"shot{t}/image{n}": TWO[t, n] for t in range(12) for n in range(2)}
+    save_members(tmp_path / "a.h5", **shots)
+    assert_refused(tmp_path / "a.h5", "2 stacks.*--position")
+    assert_reads(tmp_path / "a.h5", OTHER, position=1)
+    hdus = [fits.ImageHDU(TWO[t, n], name=f"IM{n}", ver=t + 1) for t in range(12) for n in range(2)]
+    fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto(tmp_path / "a.fits")
+    assert_refused(tmp_path / "a.fits", "2 stacks")
+    assert_reads(tmp_path / "a.fits", OTHER, position=1)
+    save_members(tmp_path / "b.fits", **{f"AMP{n}": FRAMES[0] for n in range(32)})
+    assert_refused(tmp_path / "b.fits", "32 datasets")
+
+
+def test_the_camera_is_read_from_attributes(tmp_path):
+    stated = {"Camera Model": "Quest", "readout_mode": "quiet", "gain": 2, "Temperature (C)": -20.0}
+    write_hdf5(tmp_path / "a.h5")
+    with h5py.File(tmp_path / "a.h5", "r+") as file:
+        file["entry"].attrs.update(stated)
+    zarr.create_array(tmp_path / "a.zarr", data=FRAMES, attributes=stated)
+    for name in ("a.h5", "a.zarr"):
+        assert opened(tmp_path / name).acquisition == {
+            "camera": "Quest",
+            "mode": "quiet",
+            "gain": 2,
+            "temperature": -20,
+        }

@@ -1,5 +1,6 @@
 """The traps in TIFF's dialects."""
 
+import json
 import struct
 
 import numpy as np
@@ -263,3 +264,56 @@ def test_an_ndtiff_index_that_stops_early_is_reported(tmp_path):
     write_ndtiff(tmp_path, {"a_NDTiffStack.tif": [({"time": time}, FRAMES[time]) for time in range(10)]})
     cut_short(tmp_path / "NDTiff.index", 0.55)
     assert "stops before the end" in assert_reads(tmp_path, FRAMES[:5])
+
+
+def test_eight_bit_ndtiff_whose_tags_claim_sixteen(tmp_path):
+    frames = FRAMES.astype("u1")
+    write_ndtiff(tmp_path, {"a_NDTiffStack.tif": [({"time": time}, frames[time]) for time in range(12)]})
+    assert assert_reads(tmp_path, frames) == ""
+
+
+@pytest.mark.parametrize("settings", [{}, {"rowsperstrip": 5}, {"tile": (16, 16)}, {"compression": "zlib"}])
+def test_pages_without_byte_counts(path, settings):
+    tifffile.imwrite(path, FRAMES, **settings)
+    with tifffile.TiffFile(path) as tiff:
+        places = [page.tags[325 if "tile" in settings else 279].offset for page in tiff.pages]
+    data = bytearray(path.read_bytes())
+    for place in places:
+        struct.pack_into("<H", data, place, 65000)
+    path.write_bytes(data)
+    if "compression" in settings:
+        assert_refused(path, "does not state the sizes")
+    else:
+        assert_reads(path, FRAMES)
+
+
+def test_a_companion_file_opens_its_set(tmp_path, caplog):
+    write_ome_set(tmp_path, FRAMES, 4, companion=True)
+    companion = tmp_path / "set.companion.ome"
+    assert assert_reads(companion, FRAMES) == ""
+    assert_reads([*tmp_path.glob("*.tif"), companion], FRAMES)
+    assert companion in opened(companion).files
+    (tmp_path / "set_0.ome.tif").unlink()
+    assert "missing 4" in assert_reads(companion, FRAMES[4:])
+    assert not caplog.records
+    for part in tmp_path.glob("*.tif"):
+        part.unlink()
+    assert_refused(companion, "none is beside it")
+
+
+def test_an_ome_modulo_axis_is_not_taken_for_time(path):
+    tifffile.imwrite(path, TWO, ome=True, metadata={"axes": "THYX"})
+    assert_refused(path, "--frame-axis 0 for 12 frames")
+    assert_reads(path, OTHER, frame_axis=0, position=1)
+
+
+def test_the_camera_is_read_from_tags(path):
+    fields = {"Core-Camera": "Cam", "Cam-CameraName": "Quest", "Cam-ScanMode": "1", "Laser-Temperature": "31"}
+    tifffile.imwrite(path, FRAMES, extratags=[(51123, "s", 0, json.dumps(fields), True)])
+    assert opened(path).acquisition == {"camera": "Quest", "mode": "1"}
+    tifffile.imwrite(path, FRAMES, description="Gain = 2\r\nSensor Temperature = -20,5 C", metadata=None)
+    assert opened(path).acquisition == {"gain": 2, "temperature": -20.5}
+    tifffile.imwrite(other := path.with_name("other.tif"), FRAMES, metadata={"gain": 4})
+    assert "differ in gain" in " ".join(opened([path, other]).notes)
+    tifffile.imwrite(path, FRAMES, imagej=True, metadata={"mode": "grayscale"})
+    assert opened(path).acquisition == {}

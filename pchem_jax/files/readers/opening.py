@@ -3,7 +3,6 @@
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -130,9 +129,13 @@ def _find_listed(items: Sequence[Any], options: ReadOptions) -> list[Found]:
     collated = [re.sub(r"[\W_]", "", text).casefold() for text in texts]
     notes = [note for each in found for note in each.notes]
     if len(paths) < FEWEST_SORTED or not (texts == sorted(texts) or collated == sorted(collated)):
-        with suppress(InputError):  # the user chose these, in this order
+        try:  # the user chose these, in this order
             ordered, order = one_stack(paths, NO_OPTIONS, name, listed=True)
             notes += order.notes if ordered == paths and order.indices else []
+        except InputError:
+            notes.append(
+                "The listed files are read as given, though their names suggest more than one stack."
+            )
         return [Found(paths, None, notes, name)]
     ordered, order = one_stack(paths, options, f"The list of {name}", listed=True)
     kept = set(ordered)
@@ -159,7 +162,8 @@ def _open_files(found: list[Found], options: ReadOptions) -> tuple[Frames, str]:
             elif (path, each.dataset) not in covered:
                 parts.append(open_file(path, chosen, first=not parts))
                 names.append(path.name)
-                covered.update((member, each.dataset) for member in (path, *parts[-1].paths))
+                members = (path, *parts[-1].paths, *parts[-1].sidecars)
+                covered.update((member, each.dataset) for member in members)
             listed.add((path, each.dataset))
 
     title = _list_name(found[0].name, len(found))

@@ -17,11 +17,12 @@ from pchem_jax.files.readers.raw import RawLayout, given_layout
 
 FRAMES, ROWS, BAND_BYTES, LINE_BYTES = 16, 6, 2**13, 2**16
 """The sample: at least this many rows and bytes of this many frames, of which so many bytes are compared."""
-FEWEST_BYTES = 256
+FEWEST_BYTES, FEWEST_FILLERS = 256, 5
 PERIODS = {1: "8-bit", 2: "16-bit", 4: "32-bit", 8: "64-bit", 3: "12-bit", 5: "10-bit", 7: "14-bit"}
 """What it says of samples that their bytes repeat with each period."""
 CLEARLY = 0.6
 """One roughness is clearly the lower if it is below this share of another."""
+PACKED = "its samples look packed, two in three bytes. Give --raw-packing {}"
 
 Sample = UInt8[np.ndarray, "frames rows bytes"]
 
@@ -42,7 +43,9 @@ def check_layout(path: Path, options: ReadOptions) -> None:
     sample = _sample(path, layout)
     if sample.size < FEWEST_BYTES:
         return
-    packing = None if options.raw_packing == "none" else _wrong_period(sample, layout)
+    packing = None
+    if options.raw_packing != "none":
+        packing = _packed(sample, layout) or _wrong_period(sample, layout)
     padding = None if layout.given_row_stride else _padding(path, sample, layout)
     if not (packing or padding or options.raw_packing == "none"):
         packing = _wrong_type(sample, layout)
@@ -66,9 +69,24 @@ def _values(sample: Sample, layout: RawLayout) -> Real[np.ndarray, "frames rows 
     return unpack(sample, layout.packing) if layout.packing else sample.view(layout.dtype)
 
 
+def _is_smooth(sample: Sample, layout: RawLayout) -> bool:
+    """Whether neighbours differ too little for the upper half of a sample to be another sample."""
+    return layout.dtype.kind != "f" and roughness(_values(sample, layout)) < 16**layout.dtype.itemsize
+
+
 def _best_packing(sample: Sample) -> tuple[str, float]:
     scores = {packing: roughness(unpack(sample, packing)) for packing in PACKINGS}
     return min(scores.items(), key=lambda score: score[1])
+
+
+def _packed(sample: Sample, layout: RawLayout) -> str | None:
+    """Whether the bytes are far smoother, for the range of their values, once they are unpacked."""
+    if layout.packing or layout.dtype.kind == "f" or sample[0].size < 24:
+        return None
+    line = sample[:1, :1] if layout.given_row_stride else sample[:1].reshape(1, 1, -1)
+    best, score = _best_packing(line[..., : line.size // 3 * 3])
+    given = min(roughness(_values(line, layout)), roughness(_values(line, layout).byteswap()))
+    return PACKED.format(best) if 0 < 4 * score / 2**12 < given / 256**layout.dtype.itemsize else None
 
 
 def _wrong_period(sample: Sample, layout: RawLayout) -> str | None:
@@ -77,11 +95,22 @@ def _wrong_period(sample: Sample, layout: RawLayout) -> str | None:
     scores = {period: roughness(sample, period) for period in PERIODS}
     lowest = min(scores.values())
     period = next(period for period in sorted(scores) if scores[period] <= 1.2 * lowest)
-    if lowest >= CLEARLY * scores.get(own, 0) or (own == 1 and scores[1] < 16):
+    if layout.dtype.kind == "f" and not layout.packing and (own, period) != (8, 4):
+        return None  # its values tell more
+    if period < own and not layout.packing and _is_smooth(sample, layout):
+        return None  # the sign's bytes repeat
+    if own >= 4 and scores[2] <= 1.2 * scores.get(own, 0) and scores[2] < CLEARLY * scores[1]:
+        period = 2
+    elif lowest >= CLEARLY * scores.get(own, 0) or (own == 1 and scores[1] < 16):
         return None
+    elif period in (2 * own, 4 * own) and not layout.packing:
+        values = sample.view(f"{layout.dtype.byteorder}u{own}").ravel()
+        lanes = [roughness(values[lane :: period // own]) for lane in range(period // own)]
+        if max(lanes) < 8 * min(lanes):  # columns with offsets of their own, not the halves of a sample
+            return None
     if period == 3:
         best, _ = _best_packing(sample[:1, :1] if sample.shape[2] > FEWEST_BYTES else sample[:, :1])
-        return f"its samples look packed, two in three bytes. Give --raw-packing {best}"
+        return PACKED.format(best)
     if period in (5, 7):
         return f"it looks like packed {PERIODS[period]} samples, which are not read. Save them unpacked"
     unpacked = ", and leave out --raw-packing" if layout.packing else ""
@@ -101,7 +130,9 @@ def _wrong_type(sample: Sample, layout: RawLayout) -> str | None:
     if is_byte_swapped(values):
         other = layout.dtype.newbyteorder().str
         return f'its bytes look swapped. Give --raw-dtype "{other}", or check --raw-header'
-    if layout.dtype.itemsize == 2:  # if both bytes vary, the low one varies widely
+    if layout.dtype.itemsize == 2 and not _is_smooth(
+        sample, layout
+    ):  # if both bytes vary, the low one varies widely
         calm, lively = sorted(roughness(sample[..., lane::2]) for lane in (0, 1))
         if calm > 1 and lively < min(40, 1.2 * calm):
             return "its bytes look like 8-bit samples. Check --raw-dtype"
@@ -115,11 +146,14 @@ def _padding(path: Path, sample: Sample, layout: RawLayout) -> str | None:
     lines, size = units.reshape(count, -1), units.itemsize
     least = 1 if lines[lines != 0].min(initial=255) > 8 and not layout.packing else 2
     masks = [(lines[0] == 0, least), (lines[0] == np.iinfo(lines.dtype).max, 2)]
+    values, counts = np.unique(lines[0], return_counts=True)
+    fillers = {*counts.argsort()[-3:].tolist(), len(values) - 1}
+    masks += [(lines[0] == values[index], least) for index in fillers if counts[index] >= FEWEST_FILLERS]
     if count == FRAMES:
         masks.append(((lines == lines[0]).all(0), least))
     mend = "its rows look padded. Give --raw-row-stride {}, the bytes from one row to the next"
     for mask, shortest in masks:
-        if (period := _period(mask, shortest)) > width and period % width:
+        if (period := _period(mask, shortest)) > width and (period % width or mask.sum() >= 2 * width):
             return mend.format(period * size)
     if rows == layout.rows and not layout.given_stride:
         period = _period(lines.ravel() == 0, least)

@@ -71,7 +71,8 @@ def put_in_order(names: Sequence[str], options: ReadOptions, name: str, *, liste
         texts = [names[index].casefold() for index in kept]
         fields = _fields(texts)
         counters = _counters(fields, dense=True)
-        if len(fields) > 1 and not counters and (timed := _with_whole_times(texts)) != texts:
+        long = len(fields) > 1 or any(max(field.values) >= 10**4 for field in fields)
+        if long and not counters and (timed := _with_whole_times(texts)) != texts:
             fields = _fields(timed)
             counters = [field for field in _counters(fields, dense=False) if field.label == "time"]
         counters = counters or _counters(fields, dense=False)

@@ -9,9 +9,10 @@ from pchem_jax.files.readers.combining import KeptFrames, join
 from pchem_jax.files.readers.frames import Frames
 from pchem_jax.files.readers.members import MOST_DISTINCT_IMAGES
 from pchem_jax.files.readers.options import ALL, ReadOptions
+from pchem_jax.files.readers.vendors import andor_spool
 
 MOST_IMAGES, FEWEST_SHOTS = 4, 8
-"""No program splits a recording into so many files of so few frames."""
+"""So many files of so few frames each are unlikely to be the parts of one recording."""
 
 
 def join_files(parts: Sequence[Frames], names: Sequence[str], options: ReadOptions, name: str) -> Frames:
@@ -23,6 +24,8 @@ def join_files(parts: Sequence[Frames], names: Sequence[str], options: ReadOptio
         or options.dataset == ALL
         or any(part.shape[0] != count for part in parts)
     ):
+        return join(parts, names)
+    if andor_spool.PART.fullmatch(names[0]):  # it does split a recording so finely
         return join(parts, names)
     otherwise = f"If they are all frames of one stack, --dataset {ALL} joins them."
     if 1 < len(members) <= MOST_DISTINCT_IMAGES and members == parts[1].members:
