@@ -120,7 +120,7 @@ def overview(summary: dict[str, Any]) -> Overview:
         headline += "; the figures below are of all pixels, flagged ones too"
     table: list[tuple[str, ...]] = [("map", "unit", "median", "5% to 95%", "median error")]
     for name, found in statistics["maps"].items():
-        whose = " (telegraph pixels)" * ("telegraph_pixels" in found)
+        whose = " where not 0" * ("telegraph_pixels" in found)
         found = found.get("telegraph_pixels", found)
         if name in NEUTRAL and {found["p05"], found["p95"]} <= {NEUTRAL[name], None}:
             continue

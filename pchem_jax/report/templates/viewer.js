@@ -104,8 +104,10 @@
   const canvas = byId("map");
   const frame = { width: 1, height: 1 };
   const view = { x: 0, y: 0, zoom: 1 };
-  const scaleX = () => Math.max(frame.width / columns, (view.zoom * frame.width) / (data.strip ? Math.max(rows, columns) : columns));
-  const scaleY = () => Math.max(frame.height / rows, (view.zoom * frame.height) / (data.strip ? Math.max(rows, columns) : rows));
+  const scaleAlong = (room, length) =>
+    Math.max(room / length, (view.zoom * room) / (data.strip ? Math.max(rows, columns) : length));
+  const scaleX = () => scaleAlong(frame.width, columns);
+  const scaleY = () => scaleAlong(frame.height, rows);
   const showsSingles = () => blocked && view.zoom >= 3;
   const screenX = (x) => LEFT + (x - view.x) * scaleX();
   const screenY = (y) => TOP + (y - view.y) * scaleY();
@@ -214,39 +216,48 @@
     if (layer.rows) Object.assign(pen, { textAlign: "right" }).fillText("row means", right + GAP + PROFILE + 4, bottom + 12);
   }
 
+  function drawScale(pen, [low, high], [left, top, width], label, coloured) {
+    for (let x = 0; x < width; x++) {
+      pen.fillStyle = coloured ? css(colourOf(layer, low + ((high - low) * x) / width)) : RULE;
+      pen.fillRect(left + x, top, 1.5, coloured ? 12 : 1);
+    }
+    const foot = top + (coloured ? 12 : 0);
+    Object.assign(pen, { fillStyle: FAINT, textAlign: "center" });
+    const longest = Math.max(...ticks(low, high, 5).map(([, text]) => text.length));
+    for (const [value, text] of ticks(low, high, longest > 6 ? 3 : 5)) {
+      const x = left + (width * (value - low)) / (high - low);
+      pen.fillRect(x - 0.5, foot, 1, 4);
+      pen.fillText(text, x, foot + 16);
+    }
+    pen.fillText(label + (layer.unit && ` (${layer.unit})`), left + width / 2, foot + 33);
+  }
+
+  // Block means vary less than the pixels do, so their colours get a scale of their own.
   function drawDistribution() {
     const target = byId("distribution");
     target.hidden = layer === flags;
     if (target.hidden) return;
+    target.classList.toggle("twice", blocked);
     const pen = blank(target);
-    const { range: [low, high], ok, flagged } = layer.distribution;
-    const [margin, floor] = [16, target.clientHeight - 52];
+    const { range, ok, flagged } = layer.distribution;
+    const [margin, top, floor] = [24, blocked ? 66 : 4, target.clientHeight - 52];
     const width = target.clientWidth - 2 * margin;
-    const unit = (floor - 4) / Math.max(1, ...ok.map((count, i) => count + flagged[i]));
+    const unit = (floor - top) / Math.max(1, ...ok.map((count, i) => count + flagged[i]));
     ok.forEach((count, i) => {
       const [from, to] = [i, i + 1].map((edge) => Math.round(margin + (width * edge) / ok.length));
       for (const [colour, total] of [[FLAGGED, count + flagged[i]], [OK, count]]) {
         Object.assign(pen, { fillStyle: colour }).fillRect(from, floor, to - from, -unit * total);
       }
     });
-    for (let x = 0; x < width; x++) {
-      pen.fillStyle = css(colourOf(layer, low + ((high - low) * x) / width));
-      pen.fillRect(margin + x, floor + 2, 1.5, 12);
-    }
-    Object.assign(pen, { fillStyle: FAINT, textAlign: "center" });
-    const longest = Math.max(...ticks(low, high, 5).map(([, text]) => text.length));
-    for (const [value, text] of ticks(low, high, longest > 7 ? 3 : 5)) {
-      const x = margin + (width * (value - low)) / (high - low);
-      pen.fillRect(x - 0.5, floor + 14, 1, 4);
-      pen.fillText(text, x, floor + 30);
-    }
-    pen.fillText(layer.title.toLowerCase() + (layer.unit && ` (${layer.unit})`), margin + width / 2, floor + 47);
+    drawScale(pen, range, [margin, floor + 2, width], blocked ? "single pixels" : layer.title.toLowerCase(), !blocked);
+    if (blocked) drawScale(pen, layer.limits, [margin, 2, width], "block means", true);
   }
 
   function legendEntries() {
     if (layer === flags) return data.flags.map((flag) => [flag.colour, `${flag.name}: ${flag.count.toLocaleString("en")}`]);
     const { ok, flagged, whose } = layer.distribution;
-    return [[OK, `ok ${whose}`, ok], [FLAGGED, `flagged ${whose}`, flagged]].filter(([, , counts]) => counts.some(Boolean));
+    const entries = [[OK, `ok ${whose}`, ok], [FLAGGED, `flagged ${whose}`, flagged]];
+    return entries.filter(([, , counts]) => counts.some(Boolean));
   }
 
   function layOut() {
