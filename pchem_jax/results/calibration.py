@@ -177,7 +177,9 @@ def measure(found: flux.Moments, calibration: Calibration) -> Measured:
         error *= spread / stderr
         doubtful = doubts[1] > jnp.maximum(_DOUBT * jnp.abs(lights[1]), 2 * jnp.hypot(spread, error))
         beyond |= doubtful & (value < curve.signals[0])
-        value, stderr, calibration_error = lights[1], spread, jnp.hypot(error, doubts[1])
+        # Noise through a curve shifts the mean. The two neighbours tell by how much, and it is taken back.
+        value = 2 * lights[1] - (lights[0] + lights[2]) / 2
+        stderr, calibration_error = spread, jnp.hypot(error, doubts[1])
     missing = ~jnp.isfinite(value + stderr)
     marks = flagged * int(Mark.FLAGGED) + beyond * int(Mark.BEYOND) + missing * int(Mark.MISSING)
     return Measured(value, stderr, calibration_error, found.samples, marks.astype(jnp.uint8))

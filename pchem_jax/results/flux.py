@@ -124,7 +124,7 @@ class Photometer:
         self._groups, spare = divmod(frames, self._length)
         if not self._groups:
             raise InputError(
-                f"A group of {group:,} frames is more than the {frames:,} of {stack.name}. Give a smaller one."
+                f"A group of {group:,} frames is more than the {frames:,} of {stack.name}. Give fewer."
             )
         if not np.isfinite(maps["gain"]).any():
             raise InputError("No pixel has a gain, so nothing can be measured. Map the sensor with --dark.")

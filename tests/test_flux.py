@@ -1,0 +1,271 @@
+"""The flux and the response, against simulated light and a real camera."""
+
+import functools
+import logging
+import tracemalloc
+
+import jax
+import numpy as np
+import pytest
+import tifffile
+from scipy import interpolate, stats
+from support import command, rms
+from true_maps import true_maps
+
+import pchem_jax as pj
+from pchem_jax.kernels import flux, response
+from pchem_jax.parameters import Camera
+from pchem_jax.results.calibration import tuning
+from pchem_jax.results.flux import LAYERS
+from pchem_jax.results.response import checked_light, loss, refuse_unordered
+
+SHAPE = (16, 32)
+LIGHT = [4, 8, 20]
+
+
+@functools.cache
+def faint():
+    """0.1 e- a frame above the dark signal, under 0.25 e- of noise."""
+    settings = {"exposure": 0.11, "dark_exposure": 0.01, "read_noise": 0.25, "read_noise_spread": 0}
+    simulated = pj.simulate(shape=SHAPE, frames=2000, dark_frames=40, **settings)
+    return simulated, true_maps(simulated)
+
+
+def lossy(light, **settings):
+    """The same pixels in any light. They bend, lose charge, jump and differ in sensitivity."""
+    settings |= {"shape": SHAPE, "frames": 2000, "dark_frames": 40, "exposure_spread": 0.03, "stuck": 0.01}
+    return pj.simulate("qcmos", exposure=light + 0.25, **settings)
+
+
+@functools.cache
+def calibrated():
+    return true_maps(lossy(4), light=LIGHT)
+
+
+@functools.cache
+def frames_at(light):
+    return lossy(light, levels=[]).stack
+
+
+@pytest.fixture
+def warnings(caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("pchem_jax"), "handlers", [caplog.handler])
+    return caplog
+
+
+def test_a_reading_is_unbiased_under_every_peak():
+    cases = [(0, 0, 0, 0), (0.2, 0, 0, 0), (-0.4, 0, 0, 0), (0.2, 1, 0.25, 0), (0, 4, 0.35, 1)]
+    table = [(noise, *case) for noise in (0.1, 0.25, 0.4, 0.7) for case in cases]
+    noise, bend, step, share, balance = np.array(table, np.float32).T
+    shape, k, z = np.array([0, 0.35, 0.65, 0.9, 1, 1]), np.r_[:7, 40][:, None], np.linspace(-6, 6, 601)
+    camera = Camera(bend, shape, np.ones_like(bend), step, share, balance)
+    meter = jax.jit(flux.meter_for)(noise, camera, noise > 0, tuning())
+    signals = k + bend * shape.take(k, mode="clip") + z[:, None, None] * noise
+    shares = {-1: share * (1 - balance) / 2, 0: 1 - share, 1: share * (1 + balance) / 2}
+    readings = sum(each * jax.jit(flux.reading)(signals + at * step, meter) for at, each in shares.items())
+    bias = np.abs(np.average(readings, 0, stats.norm.pdf(z)) - k)
+    assert bias[0].max() < 0.002 and bias[:, bend == 0].max() < 0.001 and bias.max() < 0.01
+
+
+def test_a_faint_flux_is_unbiased_and_tighter_than_the_mean():
+    simulated, maps = faint()
+    found, truth = maps.flux(simulated.stack, group=100), simulated.truth
+    plain = (simulated.stack.reshape(-1, 100, *SHAPE).mean(1) - truth.bias) * truth.gain - 0.01
+    assert (found.unit, found.value.shape, found.ok.all()) == ("e-/frame", (20, *SHAPE), True)
+    assert found.value.mean() == pytest.approx(0.1, abs=0.001)
+    assert rms(found.value - 0.1) < 0.88 * rms(plain - 0.1)
+    assert rms(found.stderr) == pytest.approx(found.value.std(), rel=0.03)
+
+    single = maps.flux(simulated.stack[:200], group=1)
+    np.testing.assert_allclose(single.value[:100].mean(0), found.value[0], atol=1e-5)
+    np.testing.assert_allclose(maps.flux(simulated.stack[7]).value, single.value[7], atol=1e-5)
+    assert rms(single.stderr) == pytest.approx(single.value.std(), rel=0.15)
+
+
+@pytest.mark.parametrize(("gain", "shift"), [(0.5, 1), (0.5, 16), (3.0, 1)])
+def test_a_coarse_converter_adds_no_bias(gain, shift):
+    settings = {"gain": gain, "read_noise": 0.6 * gain, "read_noise_spread": 0, "exposure": 0.5}
+    simulated = pj.simulate(shape=SHAPE, frames=2000, dark_frames=40, **settings)
+    maps = true_maps(simulated)
+    maps.gain[:], maps.bias[:], maps.sigma[:] = maps.gain / shift, maps.bias * shift, maps.sigma * shift
+    found = maps.flux(simulated.stack * np.uint16(shift))
+    assert rms((found.value - 0.45) / found.stderr) < 1.15
+
+
+def test_the_curve_is_a_monotone_cubic_of_the_logarithms():
+    light, signals = np.array([2, 4, 8, 20.0]), np.array([[0.5, 1.8, 5.3, 17], [2, 3.9, 8.2, 19]]).T
+    between = np.linspace(signals[0], signals[-1], 50)
+
+    @jax.jit
+    def light_at(signal):
+        return response.light_at(signal, response.curve_through(light, signal[:4] * 0 + signals, 0 * signals))
+
+    for pixel, found in enumerate(light_at(between)[0].T):
+        cubic = interpolate.PchipInterpolator(np.log(signals[:, pixel]), np.log(light))
+        np.testing.assert_allclose(found, np.exp(cubic(np.log(between[:, pixel]))), rtol=1e-5)
+    everywhere = np.asarray(light_at(np.linspace([-5, -5], [40, 40], 901))[0])
+    assert (np.diff(everywhere, axis=0) > 0).all() and np.abs(everywhere[100]).max() < 1e-5
+
+
+@pytest.mark.parametrize("light", [6, 13])
+def test_the_response_makes_the_flux_linear_and_flat(light):
+    maps = calibrated()
+    found, parts = maps.flux(frames_at(light)), maps.flux(frames_at(light), group=100)
+    assert found.unit == "light"
+    np.testing.assert_array_equal(found.marks, np.where(maps.ok, 0, 1 + 4))
+    value, stderr = found.value[maps.ok], found.stderr[maps.ok]
+    assert value.mean() == pytest.approx(light, rel=0.015)
+    assert value.std() == pytest.approx(rms(stderr), rel=0.15)
+    assert rms(parts.stderr[:, maps.ok]) == pytest.approx(rms(parts.value.std(0, ddof=1)[maps.ok]), rel=0.05)
+    assert maps.exposure[maps.ok].std() / maps.exposure[maps.ok].mean() > 0.15
+
+
+def test_short_groups_are_not_shifted_by_the_curve():
+    maps = calibrated()
+    whole, parts = maps.flux(frames_at(4)), maps.flux(frames_at(4), group=4)
+    assert parts.value[:, maps.ok].mean() == pytest.approx(whole.value[maps.ok].mean(), rel=0.004)
+
+
+def test_values_beyond_the_calibration_are_marked():
+    maps = calibrated()
+    for light, marked in {0: 0, 1.5: 1, 4: 0, 20: 0, 24: 1}.items():
+        found = maps.flux(frames_at(light))
+        assert (found.marks[maps.ok] == 2).mean() == pytest.approx(marked, abs=0.15 if marked else 0.01), (
+            light
+        )
+        error = np.hypot(found.stderr, found.calibration_error)
+        assert (np.abs(found.value - light) < 3 * error)[maps.ok].mean() > 0.97, light
+
+
+def test_saturation_is_marked_without_a_response():
+    bright = pj.simulate(shape=SHAPE, frames=2000, exposure=430, bits=12).stack
+    maps = faint()[1]
+    marked = maps.flux(bright).marks == 2
+    assert marked[(bright == 4095).mean(0) > 0.8].all() and marked.any()
+    assert maps.flux(pj.simulate(shape=SHAPE, frames=2000, exposure=430).stack).ok.all()
+
+
+def test_levels_too_close_to_tell_apart_are_joined():
+    simulated = lossy(4, levels=[4.26, 8.25, 20.25])
+    maps = true_maps(simulated, light=[4, 4.01, 8, 20], frames=1000)
+    maps["level_1_exposure"][:] += np.random.default_rng(0).normal(0, 0.05, SHAPE)
+    found = maps.flux(frames_at(6))
+    assert found.ok[maps.ok].all() and rms(found.value[maps.ok] / 6 - 1) < 0.015
+
+
+def test_strays_are_left_out_and_a_changing_scene_is_not():
+    simulated, maps = faint()
+    frames, clean = simulated.stack.copy(), maps.flux(simulated.stack)
+    frames[::97, 0] += 400
+    frames[::3, 1] += 400
+    frames[500:510] = 0
+    found, kept = maps.flux(frames), maps.flux(frames, keep_strays=True)
+    assert (found.samples[0] == 1969).all() and (found.samples[1:] == 1990).all()
+    np.testing.assert_allclose(np.delete(found.value - clean.value, 1, 0), 0, atol=0.005)
+    np.testing.assert_allclose(found.value[1], 0.1 + 400 * maps.gain[1] / 3, rtol=0.01)
+    np.testing.assert_allclose(kept.value[0], 0.1 + 400 * maps.gain[0] * 21 / 1990, atol=0.04)
+
+    holed = simulated.stack.astype(np.float64)
+    holed[::2, 2], holed[:, 3], holed[5, 4] = np.nan, np.nan, np.inf
+    found = maps.flux(holed)
+    assert found.samples[1:5, 0].tolist() == [2000, 1000, 0, 1999] and found.marks[1:5, 0].tolist() == [
+        0,
+        0,
+        4,
+        0,
+    ]
+    np.testing.assert_allclose(found.value[5:], clean.value[5:], atol=1e-5)
+
+
+def test_blocks_and_sources_do_not_matter_and_memory_is_bounded(tmp_path, monkeypatch, warnings):
+    simulated, maps = faint()
+    whole = maps.flux(simulated.stack, group=600)
+    assert "after the first 1,800 fill no group" in warnings.text
+    tifffile.imwrite(tmp_path / "packed.tif", simulated.stack, compression="zlib")
+    monkeypatch.setattr("pchem_jax.results.flux._BLOCK", 200 * 32 * 3)
+    for source in (simulated.stack, jax.numpy.asarray(simulated.stack), tmp_path / "packed.tif"):
+        found = maps.flux(source, group=600)
+        for name in LAYERS:
+            np.testing.assert_allclose(getattr(found, name), getattr(whole, name), atol=1e-5)
+
+    monkeypatch.undo()
+    long = np.tile(simulated.stack, (20, 1, 1))
+    tifffile.imwrite(tmp_path / "long.tif", long)
+    maps.flux(long)  # compiles
+    tracemalloc.start()
+    maps.flux(tmp_path / "long.tif")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < long.nbytes / 2
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    calibrated().save("maps")
+    tifffile.imwrite("scene.tif", frames_at(6))
+
+
+@pytest.mark.usefixtures("folder")
+@pytest.mark.parametrize("group", [None, 100])
+def test_the_command_writes_tiff_and_fits(group):
+    nddata, fits = pytest.importorskip("astropy.nddata"), pytest.importorskip("astropy.io.fits")
+    expected, options = calibrated().flux(frames_at(6), group=group), ["--group", group] if group else []
+    for name in ("f.tif", "f.fits"):
+        done = command("flux", "maps", "scene.tif", "-o", name, *options)
+        assert done.code == 0 and "are of flagged pixels" in done.out, done.err
+    for name in LAYERS:
+        found = tifffile.imread("f.tif" if name == "value" else f"f_{name}.tif")
+        np.testing.assert_array_equal(found, getattr(expected, name), strict=True)
+    image = nddata.CCDData.read("f.fits", memmap=False)
+    assert image.unit == "" and isinstance(image.uncertainty, nddata.StdDevUncertainty)
+    np.testing.assert_array_equal(image.data, expected.value)
+    np.testing.assert_array_equal(image.uncertainty.array, expected.stderr)
+    np.testing.assert_array_equal(image.mask, ~expected.ok)
+    with fits.open("f.fits") as file:
+        file.verify("exception")
+        np.testing.assert_array_equal(file["SAMPLES"].data, expected.samples)
+
+
+@pytest.mark.usefixtures("folder")
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ("-o scene.tif --overwrite", "input of this command"),
+        ("-o maps/gain.tif --overwrite", "part of the results"),
+        ("-o f.png", "End the name in .tif or .fits"),
+        ("-o f.tif --group 0", "1 or more"),
+        ("-o f.tif --group 2001", "more than the 2,000"),
+        ("-o f.tif --roi 0:4,0:4", "region"),
+    ],
+)
+def test_the_command_refuses_by_name(options, cause, tmp_path):
+    done = command("flux", "maps", "scene.tif", *options.split())
+    assert done.code == 1 and cause in done.err
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["maps", "scene.tif"]
+
+
+@pytest.mark.parametrize(
+    ("light", "dark", "cause"),
+    [
+        ([4, 8], True, "3 here, not 2"),
+        ([4, 8, 20], False, "needs a dark stack"),
+        ([0, 8, 20], True, "above zero"),
+        ([4, np.nan, 20], True, "above zero"),
+        ([4, 8, 4], True, "more than one stack"),
+        ("4, 8, bright", True, "Cannot read"),
+    ],
+)
+def test_bad_light_is_refused(light, dark, cause):
+    with pytest.raises(pj.InputError, match=cause):
+        checked_light(light, 2, dark)
+
+
+def test_light_must_rise_with_the_signal_and_gives_the_loss():
+    truth, names = lossy(4).truth, ["a", "b", "c", "dark"]
+    means = np.array([truth.exposure, *truth.level_exposures, truth.dark_exposure]).reshape(4, -1)
+    refuse_unordered(LIGHT, means, names)
+    with pytest.raises(pj.InputError, match="b has the light 20, but no more signal than c at 8"):
+        refuse_unordered([4, 20, 8], means, names)
+    assert np.corrcoef(loss(means, LIGHT), truth.traps.ravel())[0, 1] > 0.9
+    assert np.isnan(loss(means[[0, -1]], [4])).all()
