@@ -19,9 +19,10 @@ def report(
     overwrite: Overwrite = False,
 ) -> None:
     """Write the HTML report from saved results. An earlier report is replaced."""
+    from pchem_jax.files.authorship import is_report
     from pchem_jax.files.store import REPORT
     from pchem_jax.files.writing import check_free
-    from pchem_jax.report.page import is_report, write_report
+    from pchem_jax.report.page import write_report
 
     maps, path = pj.load(folder), (output or folder / REPORT).expanduser()
     check_free(path, overwrite=overwrite or is_report(path), results=folder)

@@ -27,13 +27,6 @@ from pchem_jax.results.model import Fitted
 _MARK = '<meta name="generator" content="pchem-jax">'
 
 
-def is_report(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return _MARK.encode() in file.read(512)
-
-
 def _still_map(shown: Viewer, summary: dict[str, Any]) -> Panel | None:
     if shown.first is None:
         return None

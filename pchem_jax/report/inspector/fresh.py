@@ -15,6 +15,7 @@ from pchem_jax.status import Status
 from pchem_jax.units import quantity_units
 
 _ALONE = "This is a fit of the pixel alone. In a map the other pixels guide it, so its values may differ."
+_TERMS = {"bend": "e-", "dispersion": "ratio", "telegraph_step": "e-", "telegraph_share": "fraction"}
 
 
 def _by_name(values: Any, name: str) -> float:
@@ -46,6 +47,7 @@ def fresh_pixel(
         return Parameters(*(_by_name(fit, name) for name in names)), camera
 
     units = quantity_units(levels=len(levels), dark="dark" in stacks, timed=False)
+    units |= {name: unit for name, unit in _TERMS.items() if name not in units}
     return Pixel(
         place,
         stacks["stack"].name,

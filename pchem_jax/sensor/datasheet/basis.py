@@ -1,5 +1,6 @@
 """What every figure starts from: the maps, and the sensor's own values."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from pchem_jax.sensor.statistics import MapSample, only_flags
 from pchem_jax.status import Status
 
 _PEAKLESS = 0.6  # e- of read noise, above which the dark signal cannot be told from the bias
+_SKEW, _GAIN_SKEW = 2.0, 0.1  # over the frames, and the gain's share of that; both from simulation
 
 
 class Maps:
@@ -37,6 +39,7 @@ class Maps:
 class Sensor(NamedTuple):
     gain: float
     gain_error: float  # relative
+    skew: float  # the relative bias of a fit to peaks, which no number of pixels averages away
     own_gains: bool  # each pixel's gain is known well enough to turn its own DN into electrons
     peaks: bool
     frames: dict[str, int]  # by role
@@ -49,11 +52,14 @@ def sensor_of(summary: dict[str, Any]) -> Sensor | None:
         return None
     medians = {name: found["median"] or 0.0 for name, found in summary["statistics"]["maps"].items()}
     frames = {source["role"]: source["frames_used"] for source in summary["inputs"]}
+    peaks = medians["sigma"] * spread["sensor_gain"] < _PEAKLESS
+    skew = peaks * _SKEW / sum(frames.values())
     return Sensor(
         spread["sensor_gain"],
-        spread["sensor_gain_stderr"] / spread["sensor_gain"],
+        math.hypot(spread["sensor_gain_stderr"] / spread["sensor_gain"], _GAIN_SKEW * skew),
+        skew,
         spread["noise"] < max(0.02, spread["true"] / 2),
-        medians["sigma"] * spread["sensor_gain"] < _PEAKLESS,
+        peaks,
         frames,
         max(frames.keys() - {"dark"}, key=lambda role: (medians[map_name("exposure", role)], role)),
         medians,

@@ -67,7 +67,8 @@ def noise_figures(maps: Maps, sensor: Sensor) -> dict[str, Figure]:
     variance = variance[chosen] if len(chosen) < len(variance) else variance
     # The noise of each estimate skews their median, by about the square of its relative size.
     few = thinned(chosen)
-    error = math.hypot(sensor.gain_error, median(maps["sigma_stderr"][few] / maps["sigma"][few]) ** 2)
+    uncertain = median(maps["sigma_stderr"][few] / maps["sigma"][few])
+    error = math.hypot(sensor.gain_error, sensor.skew, uncertain**2)
     noise = np.sqrt(variance)
     rms = math.sqrt(variance.mean(dtype=float))
 

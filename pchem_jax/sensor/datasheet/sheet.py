@@ -47,7 +47,8 @@ def _dark_current(maps: Maps, sensor: Sensor) -> Figure:
         return NEEDS_PIXELS
     # No estimate goes below zero, which raises the mean by up to this much.
     floor = float(np.mean(current < 0.01 * errors)) * median(thinned(errors))
-    return float(current.mean(dtype=float)), math.hypot(float(current.std()) / len(current) ** 0.5, floor)
+    mean, sampling = float(current.mean(dtype=float)), float(current.std()) / len(current) ** 0.5
+    return mean, math.hypot(sampling, floor, mean * sensor.skew, mean * sensor.gain_error)
 
 
 def _bend(maps: Maps, sensor: Sensor) -> Figure:
@@ -65,7 +66,8 @@ def _bend(maps: Maps, sensor: Sensor) -> Figure:
 
 def _loss(maps: Maps, sensor: Sensor) -> Entry:
     levels = sorted(sensor.medians[map_name("exposure", role)] for role in sensor.frames if role != "dark")
-    found = entry("loss", median_figure(maps["loss"][maps.measured()]) if len(levels) > 1 else _NEEDS_LIGHT)
+    losses = maps["loss"][maps.measured()]
+    found = entry("loss", median_figure(losses, sensor.skew) if len(levels) > 1 else _NEEDS_LIGHT)
     if found["value"] is not None:
         weak, strong = number(levels[0], 3), number(levels[-1], 3)
         found["note"] = f"The share that is missing at {weak} e- a frame, if {strong} e- is taken as linear."
