@@ -12,6 +12,7 @@ import pytest
 import tifffile
 import zarr
 from astropy.io import fits
+from imagecodecs.numcodecs import Jpeg2k, register_codecs
 from reader_files import (
     CAMERA,
     FRAMES,
@@ -144,7 +145,10 @@ def test_lossy_hdf5_and_zarr(tmp_path):
     zarr.create_array(
         tmp_path / "three", data=data, filters=[quantize], chunks=(1, 18, 26), shards=(4, 18, 26)
     )
-    for name in ("two", "three"):
+    register_codecs(codecs=["imagecodecs_jpeg2k"], verbose=False)
+    cut = Jpeg2k(level=80, reversible=True)
+    zarr.create_array(tmp_path / "cut", data=CAMERA, chunks=(1, 16, 24), compressors=cut, zarr_format=2)
+    for name in ("two", "three", "cut"):
         assert_refused(tmp_path / name, "lossy")
 
 

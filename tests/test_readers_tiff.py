@@ -36,9 +36,10 @@ def test_sample_types(path, dtype):
 
 
 @pytest.mark.parametrize("shape", [(40, 1, 7), (40, 7, 1), (40, 1, 1), (2, 5, 7)])
-def test_thin_frames(path, shape):
+@pytest.mark.parametrize("settings", [{}, {"ome": True, "metadata": {"axes": "TYX"}}])
+def test_thin_frames(path, shape, settings):
     data = FRAMES.ravel()[: np.prod(shape)].reshape(shape)
-    tifffile.imwrite(path, data)
+    tifffile.imwrite(path, data, **settings)
     np.testing.assert_array_equal(opened(path).read(), data)
 
 

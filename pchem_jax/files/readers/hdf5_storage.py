@@ -1,6 +1,7 @@
 """The cheapest way to read an HDF5 dataset, given how it is stored."""
 
 import math
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -29,9 +30,12 @@ class DatasetOnDisk:
 
     def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
         paths, access = self.sources or ([], {})
-        with reading(self.path), open_hdf5(self.path, access)[0] as file:
-            for source in paths:  # one may have gone since
-                source.stat()
+        with reading(self.path), ExitStack() as handles:
+            file = handles.enter_context(open_hdf5(self.path, access)[0])
+            for source in paths:
+                source.stat()  # it may have gone since
+                if access:  # older HDF5 reads a locked source only if it is open already
+                    handles.enter_context(open_hdf5(source, access)[0])
             check_filters(file[self.key], self.path.name)
             return file[self.key][index]
 

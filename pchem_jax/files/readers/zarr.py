@@ -126,6 +126,8 @@ def open_array(array: Any, options: ReadOptions, name: str, labels: str = "") ->
         and (found := lossy.image_stream(frames.files[0].read_bytes()))
     ):
         raise lossy.lossy_error(name, found)
+    if any(codec == "jpeg2k" for codec, _ in codecs) and array.dtype.kind != "f":
+        lossy.refuse_cut_jpeg_2000(frames, axes.of(array.chunks, 1)[1:], name)
     return _without_unwritten(frames, name).described(stated)
 
 

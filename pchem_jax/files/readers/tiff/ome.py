@@ -151,8 +151,8 @@ def _images(tiff: Directories, root: Element, paths: list[Path]) -> list[Image]:
     with open_quietly(tiff.path, omexml=ElementTree.tostring(root, "unicode"), is_shaped=False) as file:
         for series in file.series:
             if series.kind == "ome":
-                labels = series.get_axes(squeeze=False).partition("Y")[0]
-                sizes = series.get_shape(squeeze=False)[: len(labels)]
+                labels = series.axes.rstrip("YXS")
+                sizes = series.shape[: len(labels)]
                 planes = {
                     index: pages_of(page.parent.filehandle.path)[page.offset]
                     for index, page in zip(np.ndindex(sizes), series, strict=True)
