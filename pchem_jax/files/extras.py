@@ -8,7 +8,7 @@ from types import ModuleType
 from pchem_jax.errors import InputError
 
 EXTRAS = {
-    "hdf5": "h5py>=3.11",
+    "hdf5": "h5py>=3.12.1",
     "fits": "astropy>=6.1",
     "zarr": "zarr>=3.1.3",
     "nd2": "nd2>=0.12",
