@@ -13,6 +13,7 @@ NEUTRAL: dict[str, float] = {
 """The value that each map of the camera model has under the paper's."""
 
 _POOR_GAIN = 0.03  # the relative error of one pixel's gain
+_POOR_DARK = 0.1  # the error of its dark exposure, e- a frame
 
 
 class Overview(NamedTuple):
@@ -99,10 +100,15 @@ def common_noise_note(summary: dict[str, Any]) -> list[str]:
     return [f"The read noise includes {' and '.join(parts)}."] if parts else []
 
 
-def at_floor(name: str, found: dict[str, Any]) -> bool:
-    """Whether a map of the dark signal holds only the fit's lower bound, as it does without peaks."""
-    known = name in ("dark_exposure", "dark_current") and None not in (found["p95"], found["stderr"])
-    return known and found["p95"] < 0.05 * found["stderr"]
+def at_floor(name: str, statistics: dict[str, Any]) -> bool:
+    """Whether a map of the dark signal holds only the fit's lower bound, as it does without peaks.
+
+    A dark signal that is known to be near zero is a measurement, and its map can still show hot pixels.
+    """
+    if name not in ("dark_exposure", "dark_current"):
+        return False
+    highest, error = (statistics["maps"]["dark_exposure"][key] for key in ("p95", "stderr"))
+    return None not in (highest, error) and error > max(20 * highest, _POOR_DARK)
 
 
 def quantities(summary: dict[str, Any]) -> list[str]:
@@ -129,7 +135,9 @@ def overview(summary: dict[str, Any]) -> Overview:
             middle = f"{number(statistics['gain_spread']['sensor_gain'])} (sensor)"
         span = f"{number(found['p05'])} to {number(found['p95'])}{whose}"
         row = (name, summary["units"][name], middle, span, number(found["stderr"], 2))
-        table.append((*row[:2], "none", "too small to measure", row[4]) if at_floor(name, found) else row)
+        table.append(
+            (*row[:2], "none", "too small to measure", row[4]) if at_floor(name, statistics) else row
+        )
     flags: list[tuple[str, ...]] = [
         (Status[name].reasons[0], f"{count:,} ({share(count, pixels)})", Status[name].advice)
         for name, count in statistics["flags"].items()

@@ -110,6 +110,12 @@ def test_the_ccd_has_one_gain_and_no_map_of_a_floor(tmp_path, real_data):
     assert "Dark current not measured" in text
 
 
+def test_a_dark_signal_that_is_known_to_be_zero_keeps_its_map():
+    maps = resized((2, 2))
+    maps.summary["statistics"]["maps"]["dark_exposure"] |= {"p95": 1e-6, "stderr": 0.002}
+    assert viewer(maps, find_flagged(maps.status, {})).left_out == []
+
+
 @pytest.mark.parametrize(("ok", "says"), [(0, "estimates of flagged pixels"), (1, "the one ok pixel")])
 def test_too_few_ok_pixels_give_no_figures_of_the_sensor(tmp_path, ok, says):
     status = np.full((4, 5), int(pj.Status.MISFIT))

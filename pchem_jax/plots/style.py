@@ -5,6 +5,7 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator, ScalarFormatter
 
 DATA, MODEL, LINE, FAINT, MISSING = "#8fb4d9", "#c8401e", "#1f5a94", "#6b7480", "#d9dce1"
+LEGEND_COLUMNS = 3
 
 
 def plain_ticks(axis: Axis) -> None:
@@ -32,7 +33,7 @@ def legend(ax: Axes) -> None:
     ax.legend(
         loc="lower right",
         bbox_to_anchor=(1, 1),
-        ncols=3,
+        ncols=LEGEND_COLUMNS,
         frameon=False,
         fontsize="small",
         borderaxespad=0,

@@ -3,7 +3,6 @@
 import base64
 import math
 import zlib
-from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypedDict
 
@@ -171,11 +170,10 @@ class Viewer(NamedTuple):
 
 def _shown_maps(maps: Fitted) -> tuple[list[str], list[str]]:
     summary, names, floors = maps.summary, [], []
-    found: Mapping[str, dict[str, Any]] = summary["statistics"]["maps"]
     for name in quantities(summary):
         values = rows_of(maps[name])
         bands = (values[rows] for rows in Blocks(values.shape, 1, 1).bands())
-        if name in found and at_floor(name, found[name]):
+        if at_floor(name, summary["statistics"]):
             floors.append(spoken(name))
         elif any((np.isfinite(band) & (band != NEUTRAL.get(name, np.nan))).any() for band in bands):
             names.append(name)
