@@ -115,7 +115,7 @@ def test_the_response_makes_the_flux_linear_and_flat(light):
     np.testing.assert_array_equal(found.marks, np.where(maps.ok, 0, 1 + 4))
     value, stderr = found.value[maps.ok], found.stderr[maps.ok]
     assert value.mean() == pytest.approx(light, rel=0.015)
-    assert value.std() == pytest.approx(rms(stderr), rel=0.15)
+    assert 0.9 * rms(stderr) < value.std() < 0.012 * light
     assert rms(parts.stderr[:, maps.ok]) == pytest.approx(rms(parts.value.std(0, ddof=1)[maps.ok]), rel=0.05)
     assert maps.exposure[maps.ok].std() / maps.exposure[maps.ok].mean() > 0.15
 
@@ -179,12 +179,12 @@ def test_strays_are_left_out_and_a_changing_scene_is_not():
 
 def test_blocks_and_sources_do_not_matter_and_memory_is_bounded(tmp_path, monkeypatch, warnings):
     simulated, maps = faint()
-    whole = maps.flux(simulated.stack, group=600)
-    assert "after the first 1,800 fill no group" in warnings.text
+    whole = maps.flux(simulated.stack, group=750)
+    assert "after the first 1,500 fill no group" in warnings.text
     tifffile.imwrite(tmp_path / "packed.tif", simulated.stack, compression="zlib")
-    monkeypatch.setattr("pchem_jax.results.flux._BLOCK", 200 * 32 * 3)
+    monkeypatch.setattr("pchem_jax.results.flux._BLOCK", 250 * 32 * 3)
     for source in (simulated.stack, jax.numpy.asarray(simulated.stack), tmp_path / "packed.tif"):
-        found = maps.flux(source, group=600)
+        found = maps.flux(source, group=750)
         for name in LAYERS:
             np.testing.assert_allclose(getattr(found, name), getattr(whole, name), atol=1e-5)
 

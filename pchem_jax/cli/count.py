@@ -80,10 +80,10 @@ def count(
             and frames.dtype.itemsize <= 2
             and np.nanmax((2**16 - maps.bias) * maps.gain) < 32_000
         )
+        rates = maps.error_rate(exposure=prior)
         counted = Counter(maps, prior, frames.dtype).blocks(frames)
         blocks = with_progress(counted, "counting", frames.shape[0], progress)
         write_stack(output, blocks, frames.shape, np.dtype(np.int16 if small else np.int32))
-        rates = maps.error_rate(exposure=prior)
     with whole_or_absent(rates_path) as partial:
         tifffile.imwrite(partial, rates, photometric="minisblack", software=SOFTWARE)
     print(f"Electrons in {frames.shape[0]:,} frames: {output}")

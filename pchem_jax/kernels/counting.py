@@ -167,7 +167,7 @@ def _steady_error_rate(rule: Rule) -> Scalar:
     return jnp.where(flat, 2 * ndtr(-0.5 / noise), (weights * wrong).sum())
 
 
-def _jumping_error_rate(rule: Rule) -> Scalar:
+def _jumping_error_rate(rule: Rule, *, search: bool) -> Scalar:
     """One less the integral of the largest term. Under a flat prior, over one electron far above the bend."""
     noise, flat = jnp.sqrt(rule.noise_variance), rule.prior.sharpness == 0
     # The nodes must be closer than a peak is wide. A prior that spans more is flat across a decision anyway.
@@ -179,14 +179,14 @@ def _jumping_error_rate(rule: Rule) -> Scalar:
     spread = 6 * jnp.sqrt(variance) + 2
     first = jnp.where(flat, 100 + margin, jnp.maximum(mean - spread, 0) - margin)
     width = jnp.where(flat, 1, mean + spread + margin - first) / _NODES
-    _, height = _likeliest_with_jumps(first + width * jnp.arange(_NODES), rule, search=True)
+    _, height = _likeliest_with_jumps(first + width * jnp.arange(_NODES), rule, search=search)
     right = jnp.exp(height - jnp.where(flat, 0, log_total)).sum() * width / (noise * math.sqrt(2 * math.pi))
     return jnp.maximum(1 - right, 0)
 
 
-def wrong_share(rule: Rule, *, jumps: bool) -> Scalar:
+def wrong_share(rule: Rule, *, search: bool, jumps: bool) -> Scalar:
     """The chance that `decide` is wrong. Under a flat prior, for a peak between two even neighbours."""
-    return _jumping_error_rate(rule) if jumps else _steady_error_rate(rule)
+    return _jumping_error_rate(rule, search=search) if jumps else _steady_error_rate(rule)
 
 
 def error_rate(exposure: Float[ArrayLike, ""], read_noise: Float[ArrayLike, ""]) -> Scalar:

@@ -11,14 +11,13 @@ from jaxtyping import Array, Bool, Float, UInt8
 
 from pchem_jax.kernels import flux, response
 from pchem_jax.parameters import Camera
-from pchem_jax.results.model import Fitted, bend_shape, fitted_model, map_name
+from pchem_jax.results.model import Fitted, fitted_model, map_name, short_bend_shape
 
 PerPixel: TypeAlias = Float[np.ndarray | Array, " pixels"]
 
 _RESOLVED = 1.5  # steps of the converter that a peak must be wide, or rounding would bias the controls
 _FAINT = 0.3  # e- a frame at which the controls do best
 _NOISIEST, _NOISES = 1.0, 101  # e- of read noise at which the controls end, and entries of their table
-_EVEN = 2e-3  # of the bend, that may remain where the peaks are taken as even
 _SAMPLED = 2**12  # pixels that decide which levels are too close together
 _SURE = 4.0  # standard errors
 _DOUBT = 0.03  # of a value below the faintest level, that the shape of the curve may leave open
@@ -96,10 +95,7 @@ class Calibrator:
         light = maps.summary["settings"].get("light") if self.has_dark else None
         self._light = dict(zip([role for role in self._frames if role != "dark"], light or [], strict=False))
         self._levels = self._distinct_levels() if light else []
-
-        shape = bend_shape(maps)
-        bent = np.flatnonzero(np.abs(shape - shape[-1]) > _EVEN).max(initial=-1) + 1
-        self._shape = np.r_[shape[:bent], shape[-1], shape[-1]] if np.nansum(maps["bend"] ** 2) else shape[:1]
+        self._shape = short_bend_shape(maps)
 
     @property
     def has_response(self) -> bool:
@@ -182,4 +178,4 @@ def measure(found: flux.Moments, calibration: Calibration) -> Measured:
         stderr, calibration_error = spread, jnp.hypot(error, doubts[1])
     missing = ~jnp.isfinite(value + stderr)
     marks = flagged * int(Mark.FLAGGED) + beyond * int(Mark.BEYOND) + missing * int(Mark.MISSING)
-    return Measured(value, stderr, calibration_error, found.samples, marks.astype(jnp.uint8))
+    return Measured(value, stderr, calibration_error, jnp.asarray(found.samples), marks.astype(jnp.uint8))

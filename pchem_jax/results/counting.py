@@ -3,39 +3,27 @@
 import functools
 from collections import deque
 from collections.abc import Iterator
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Real
+from jaxtyping import Array, Float, Int, Real
 
 from pchem_jax.errors import InputError
 from pchem_jax.files.readers import Stack
 from pchem_jax.kernels import counting
-from pchem_jax.parameters import Camera
 from pchem_jax.results.frames import Scale
-from pchem_jax.results.model import Fitted, fitted_model
+from pchem_jax.results.model import Fitted, fitted_model, short_bend_shape
 
 Prior: TypeAlias = float | Float[np.ndarray, "rows columns"] | Literal["flat"] | None
 PerPixel: TypeAlias = Float[np.ndarray | Array, " pixels"]
 Counts: TypeAlias = Int[np.ndarray, "frames rows columns"]
 
 _FLAT = -1.0
+_SEARCH, _JUMPS = 1, 2  # the bits of a kind of pixel
 _BLOCK = 2**20  # samples counted at once, unless one frame has more
 _BATCH = 2**8  # pixels whose error rates are worked out together
 _AHEAD = 2  # blocks that the device works on while the host takes the last
-
-
-class Pixels(NamedTuple):
-    """The model of some pixels, without the bend's shape, which they share."""
-
-    exposure: PerPixel
-    read_noise: PerPixel
-    camera: Camera
-
-    @property
-    def jumping(self) -> Bool[np.ndarray, " pixels"]:
-        return np.asarray(self.camera.telegraph_step * self.camera.telegraph_share != 0)
 
 
 def _prior(maps: Fitted, exposure: Prior) -> Float[np.ndarray, "rows columns"]:
@@ -56,16 +44,6 @@ def _prior(maps: Fitted, exposure: Prior) -> Float[np.ndarray, "rows columns"]:
             "exposure must be a number of electrons, zero or more. For no prior at all, give 'flat'."
         )
     return spread
-
-
-def _pixels(maps: Fitted, exposure: Prior) -> tuple[Pixels, Float[np.ndarray, " peaks"]]:
-    _, camera = fitted_model(maps)
-    pixels = Pixels(_prior(maps, exposure), maps["read_noise"], camera._replace(bend_shape=None))
-    # Without a bend its shape shrinks to the zero peak, and costs nothing.
-    shape = camera.bend_shape if camera.bend.any() else camera.bend_shape[:1]
-    return jax.tree.map(lambda part: np.asarray(part, np.float32).reshape(-1), pixels), shape.astype(
-        np.float32
-    )
 
 
 def _with_shape(rule: counting.Rule, shape: Float[Array, " peaks"]) -> counting.Rule:
@@ -97,17 +75,46 @@ def count_block(
     return jax.vmap(pixel, (1, 0), 1)((raw - bias) * gain, rules)
 
 
-@functools.partial(jax.jit, static_argnames="jumps")
+@functools.partial(jax.jit, static_argnames=("search", "jumps"))
 def error_rates(
-    rules: counting.Rule, shape: Float[Array, " peaks"], *, jumps: bool
+    rules: counting.Rule, shape: Float[Array, " peaks"], *, search: bool, jumps: bool
 ) -> Float[Array, " pixels"]:
-    return jax.lax.map(
-        lambda rule: counting.wrong_share(_with_shape(rule, shape), jumps=jumps), rules, batch_size=_BATCH
-    )
+    def pixel(rule: counting.Rule) -> Float[Array, ""]:
+        return counting.wrong_share(_with_shape(rule, shape), search=search, jumps=jumps)
+
+    return jax.lax.map(pixel, rules, batch_size=_BATCH)
 
 
-def _rules_of(pixels: Pixels) -> counting.Rule:
-    return jax.device_get(_rules(*pixels, None if (pixels.camera.dispersion == 1).all() else _prior_table()))
+def _rules_of(maps: Fitted, exposure: Prior) -> tuple[counting.Rule, Int[np.ndarray, " pixels"]]:
+    """Each pixel's rule, without the bend's shape, and the kind of program that it needs."""
+    prior = _prior(maps, exposure)
+    table = _prior_table() if (np.abs(maps["dispersion"] - 1) > 0).any() else None
+    (rows, columns), rules = prior.shape, None
+    height = min(max(_BLOCK // columns, 1), rows)
+    for top in range(0, rows, height):
+        band = slice(
+            min(top, rows - height), min(top + height, rows)
+        )  # the last overlaps, and keeps the shape
+        camera = fitted_model(maps, where=band)[1]._replace(bend_shape=None)
+        pixels = jax.tree.map(
+            lambda part: np.float32(part).ravel(), (prior[band], maps["read_noise"][band], camera)
+        )
+        found = _rules(*pixels, table)
+        rules = rules or jax.tree.map(lambda _: np.empty(rows * columns, np.float32), found)
+        for whole, part in zip(jax.tree.leaves(rules), jax.tree.leaves(found), strict=True):
+            whole[band.start * columns : band.stop * columns] = part
+    assert rules is not None
+    jumping = rules.camera.telegraph_step * rules.camera.telegraph_share != 0
+    return rules, np.asarray(counting.needs_search(rules)) * np.uint8(_SEARCH) + jumping * np.uint8(_JUMPS)
+
+
+def _options(kind: int) -> dict[str, bool]:
+    return {"search": bool(kind & _SEARCH), "jumps": bool(kind & _JUMPS)}
+
+
+def _of(rules: counting.Rule, where: slice | Int[np.ndarray, " some"]) -> counting.Rule:
+    chosen: counting.Rule = jax.tree.map(lambda part: part[where], rules)
+    return chosen
 
 
 class Counter:
@@ -118,10 +125,8 @@ class Counter:
 
     @jax.enable_x64(False)
     def __init__(self, maps: Fitted, exposure: Prior, dtype: np.dtype) -> None:
-        pixels, shape = _pixels(maps, exposure)
-        rules = _rules_of(pixels)
+        (rules, kinds), shape = _rules_of(maps, exposure), short_bend_shape(maps)
         self._scale = Scale(maps["bias"].reshape(-1), maps["gain"].reshape(-1), dtype)
-        kinds = np.asarray(counting.needs_search(rules)) + np.uint8(2) * pixels.jumping
         usual = int(np.bincount(kinds).argmax())
         places: dict[int, slice | Int[np.ndarray, " some"]] = {usual: slice(None)}
         for kind in range(4):
@@ -129,9 +134,9 @@ class Counter:
                 places[kind] = np.flatnonzero(kinds == kind)
         self._parts = []
         for kind, where in places.items():
-            chosen = jax.tree.map(lambda part, where=where: part[where], (*self._scale.for_device(), rules))
-            program = functools.partial(count_block, search=bool(kind & 1), jumps=bool(kind & 2))
-            self._parts.append((where, program, jax.device_put((*chosen, shape))))
+            bias, gain = (part[where] for part in self._scale.for_device())
+            constants = jax.device_put((bias, gain, _of(rules, where), shape))
+            self._parts.append((where, functools.partial(count_block, **_options(kind)), constants))
 
     @jax.enable_x64(False)
     def _begin(self, raw: Real[np.ndarray, "_ rows columns"], frames: int) -> list[Array]:
@@ -165,12 +170,14 @@ def count_stack(maps: Fitted, stack: Stack, exposure: Prior) -> Counts:
 
 @jax.enable_x64(False)
 def error_rate_map(maps: Fitted, exposure: Prior) -> Float[np.ndarray, "rows columns"]:
-    pixels, shape = _pixels(maps, exposure)
-    rules, jumping = _rules_of(pixels), pixels.jumping
-    rates = np.empty(len(jumping), np.float32)
-    for jumps in np.unique(jumping):
-        where = np.flatnonzero(jumping == jumps)
-        padded = np.resize(where, -(-len(where) // _BATCH) * _BATCH)
-        chosen = jax.tree.map(lambda part, padded=padded: part[padded], rules)
-        rates[where] = np.asarray(error_rates(chosen, shape, jumps=bool(jumps)))[: len(where)]
+    (rules, kinds), shape = _rules_of(maps, exposure), short_bend_shape(maps)
+    kinds[kinds == _SEARCH] = 0  # without jumps, the rate needs no search
+    rates = np.empty(len(kinds), np.float32)
+    for kind in np.flatnonzero(np.bincount(kinds)):
+        where = np.flatnonzero(kinds == kind)
+        at_once = _BATCH * (4 if kind else 16)
+        for first in range(0, len(where), at_once):
+            some = where[first : first + at_once]
+            found = error_rates(_of(rules, np.resize(some, at_once)), shape, **_options(kind))
+            rates[some] = np.asarray(found)[: len(some)]
     return rates.reshape(maps["gain"].shape)

@@ -16,6 +16,7 @@ from pchem_jax.errors import InputError
 from pchem_jax.execution.devices import is_resident, thread_count
 from pchem_jax.files.readers import Stack
 from pchem_jax.kernels import flux
+from pchem_jax.limits import MAX_VALUE
 from pchem_jax.results.calibration import Calibration, Calibrator, measure
 from pchem_jax.results.frames import Scale, whole_number
 from pchem_jax.results.model import Fitted
@@ -100,8 +101,8 @@ def _absorb(
 
 def _converter(stack: Stack) -> tuple[float, float]:
     """The step between the values that samples take, and the largest one, in DN."""
-    some = stack.read(slice(0, 8), slice(0, 8), slice(0, 256))
-    some = some[np.abs(some) < 2**53] if stack.dtype.kind == "f" else some.reshape(-1)
+    some = stack.read(slice(0, 8), slice(0, 8), slice(0, 256)).astype(float)
+    some = some[np.abs(some) < MAX_VALUE]
     whole = some.size and (some % 1 == 0).all()
     step = max(np.gcd.reduce(np.diff(some.astype(np.int64))), 1) if whole else 0
     return float(step), float(np.iinfo(stack.dtype).max) if stack.dtype.kind in "iu" else np.inf
@@ -160,7 +161,8 @@ class Photometer:
         blank = scale.block(zeros, 1)[0, watched].astype(np.float32)
         if np.nansum((bias / sigma)[watched] ** 2) < _BLANK**2:
             blank += np.nan
-        return scale, Band(*jax.device_put((*scale.for_device(), blank)), self._calibrator(rows))
+        bias, gain, blank = jax.device_put((*scale.for_device(), blank))
+        return scale, Band(bias, gain, blank, self._calibrator(rows))
 
     def _blocks(self, first: int, count: int) -> list[slice]:
         """The frames of each block of a pass."""

@@ -11,6 +11,8 @@ Index: TypeAlias = int | slice | EllipsisType | np.ndarray | tuple[int | slice |
 
 PAPER = Camera()
 
+_EVEN = 2e-3  # of the bend, that may remain where the peaks are taken as even
+
 
 class Fitted(Protocol):
     """Maps by name, and the summary that goes with them."""
@@ -33,6 +35,18 @@ def map_name(quantity: str, role: str) -> str:
 def bend_shape(maps: Fitted) -> np.ndarray:
     """The share of a pixel's bend that each of the first peaks has."""
     return np.asarray((maps.summary.get("model") or {}).get("bend_shape") or PAPER.bend_shape, float)
+
+
+def short_bend_shape(maps: Fitted) -> np.ndarray:
+    """The same, up to two peaks that have all of it. Without a bend only the zero peak is left.
+
+    Counting and flux take time for every entry.
+    """
+    shape = bend_shape(maps).astype(np.float32)
+    if not (np.abs(maps["bend"]) > 0).any():
+        return shape[:1]
+    bent = np.flatnonzero(np.abs(shape - shape[-1]) > _EVEN).max(initial=-1) + 1
+    return np.concatenate([shape[:bent], shape[[-1, -1]]])
 
 
 def fitted_model(maps: Fitted, role: str = "stack", where: Index = ...) -> tuple[Parameters, Camera]:
