@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from pchem_jax.kernels import scoring
 from pchem_jax.kernels.model import Scalar, memberships
+from pchem_jax.kernels.sums import add_up
 from pchem_jax.parameters import Parameters
 
 _POINTS = 2048
@@ -30,7 +31,7 @@ def _grid(pixel: Parameters) -> tuple[Float[Array, " points"], Scalar]:
 def _information(pixel: Parameters) -> Float[Array, " 10"]:
     values, step = _grid(pixel)
     found = memberships(values, pixel)
-    return scoring.information(found, pixel.exposure, pixel.sigma**2, found.density * step)
+    return add_up(scoring.information_terms(found, pixel.exposure, pixel.sigma**2, found.density * step))
 
 
 def bounds(exposure: Scalar, dark_exposure: Scalar, read_noise: Scalar) -> Bounds:

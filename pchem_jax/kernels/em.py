@@ -28,23 +28,16 @@ class Statistics(NamedTuple):
     dd: Float[Array, " *stacks"]
 
 
-def accumulate(
-    parameters: Parameters | None,
-    found: Memberships,
-    weights: Float[Array, " values"],
-    log_likelihood: Float[Array, ""],
-) -> Statistics:
-    """Sum the sufficient statistics over values that occur ``weights`` times."""
-    return Statistics(
-        parameters,
-        log_likelihood,
-        samples=weights.sum(),
-        k=(weights * found.excess).sum(),
-        kk=(weights * (found.excess**2 + found.variance)).sum(),
-        dk=(weights * (found.residual * found.excess - found.variance)).sum(),
-        d=(weights * found.residual).sum(),
-        dd=(weights * (found.residual**2 + found.variance)).sum(),
-    )
+def statistic_terms(found: Memberships, weights: Float[Array, " values"]) -> list[Float[Array, " values"]]:
+    """What values that occur ``weights`` times add to `Statistics`, from ``samples`` on."""
+    return [
+        weights,
+        weights * found.excess,
+        weights * (found.excess**2 + found.variance),
+        weights * (found.residual * found.excess - found.variance),
+        weights * found.residual,
+        weights * (found.residual**2 + found.variance),
+    ]
 
 
 @functools.partial(jax.jit, static_argnames="half_width")
@@ -67,7 +60,8 @@ def e_step(
     """
     found = memberships(values, parameters, half_width)
     weights = jnp.ones_like(found.density) if counts is None else jnp.asarray(counts, float)
-    return accumulate(parameters, found, weights, (weights * found.log_density).sum())
+    terms = [weights * found.log_density, *statistic_terms(found, weights)]
+    return Statistics(parameters, *(term.sum() for term in terms))
 
 
 @jax.jit

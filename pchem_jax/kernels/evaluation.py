@@ -10,9 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from pchem_jax.kernels import scoring
-from pchem_jax.kernels.em import Statistics, accumulate
-from pchem_jax.kernels.model import Histogram, memberships
+from pchem_jax.kernels.em import Statistics, statistic_terms
+from pchem_jax.kernels.model import Histogram, Scalar, memberships
+from pchem_jax.kernels.scoring import information_terms
+from pchem_jax.kernels.sums import add_up
 from pchem_jax.parameters import Parameters
 
 OUTLIER_LEVEL = 1e-3
@@ -21,35 +22,69 @@ OUTLIER_LEVEL = 1e-3
 ZERO_PEAK_EDGE = 0.25
 """Samples under this many electrons are counted as the zero peak."""
 
+FAR_BELOW = 3.5
+"""Samples this many sigma under the zero peak are counted apart."""
 
-class Evaluation(NamedTuple):
-    statistics: Statistics  # without its parameters
-    information: Float[Array, "*stacks 10"]  # a sample
+SUMS = 21
+
+
+class Comparison(NamedTuple):
+    """Sums that compare a histogram with any model."""
+
     cubes: Float[Array, " *stacks"]  # of the signal less the exposure, in electrons
     chi_square: Float[Array, " *stacks"]  # in excess of what counting noise gives
     zeros: Float[Array, " *stacks"]  # samples in the zero peak
+    below: Float[Array, " *stacks"]  # samples far below it
 
 
-def evaluate(parameters: Parameters, histogram: Histogram, half_width: int | None) -> Evaluation:
+class Evaluation(NamedTuple):
+    statistics: Statistics
+    information: Float[Array, "stacks 10"]  # of all the stack's samples
+    comparison: Comparison
+
+    @classmethod
+    def of(cls, sums: Float[Array, f"stacks {SUMS}"], parameters: Parameters) -> "Evaluation":
+        return cls(Statistics(parameters, *sums.T[:7]), sums[:, 7:17] * sums[:, 1:2], Comparison(*sums.T[17:]))
+
+
+def outlier_floor(histogram: Histogram, spread: Scalar) -> Scalar:
+    """Outliers are one more mixture component, flat and very faint. This is its density."""
+    return OUTLIER_LEVEL / (jnp.maximum(histogram.total, 1.0) * spread)
+
+
+def comparison_terms(
+    histogram: Histogram,
+    density: Float[Array, " bins"],
+    belongs: Float[Array, " bins"],
+    signal: Float[Array, " bins"],
+    exposure: Scalar,
+    noise: Scalar,
+) -> list[Float[Array, " bins"]]:
+    weights, expected = histogram.counts * belongs, density * (histogram.width * histogram.total)
+    return [
+        weights * (signal - exposure) ** 3,
+        ((weights - expected) ** 2 - weights * belongs) / (expected + 1),
+        jnp.where(signal < ZERO_PEAK_EDGE, weights, 0.0),
+        jnp.where(signal < -FAR_BELOW * noise, histogram.counts, 0.0),
+    ]
+
+
+def evaluate(parameters: Parameters, histogram: Histogram, half_width: int | None) -> Float[Array, f" {SUMS}"]:
+    """The sums that make up an `Evaluation` of one stack."""
     exposure, gain, bias, sigma = parameters
     blurred = parameters._replace(sigma=jnp.sqrt(sigma**2 + histogram.blur))
-    noise_variance = (blurred.sigma * gain) ** 2
-    counts, total = histogram.counts, jnp.maximum(histogram.total, 1.0)
+    noise = blurred.sigma * gain
     found = memberships(histogram.values, blurred, half_width)
-
-    # Outliers are one more mixture component, flat and very faint.
-    floor = OUTLIER_LEVEL * gain / (total * jnp.sqrt(exposure + noise_variance))
-    belongs = found.density / (found.density + floor)
-    weights = counts * belongs
-    statistics = accumulate(None, found, weights, (counts * jnp.log(found.density + floor)).sum())
-
-    chance = found.density * histogram.width
-    expected, signal = chance * total, (histogram.values - bias) * gain
-    return Evaluation(
-        # The sums must describe the camera, not the bins.
-        statistics._replace(dd=statistics.dd - statistics.samples * histogram.blur * gain**2),
-        information=scoring.information(found, exposure, noise_variance, chance * belongs),
-        cubes=(weights * (signal - exposure) ** 3).sum(),
-        chi_square=(((weights - expected) ** 2 - weights * belongs) / (expected + 1)).sum(),
-        zeros=jnp.where(signal < ZERO_PEAK_EDGE, weights, 0.0).sum(),
+    either = found.density + outlier_floor(histogram, jnp.sqrt(exposure + noise**2) / gain)
+    belongs = found.density / either
+    weights = histogram.counts * belongs
+    *statistics, squares = statistic_terms(found, weights)
+    return add_up(
+        [
+            histogram.counts * jnp.log(either),
+            *statistics,
+            squares - weights * (histogram.blur * gain**2),  # the sums must describe the camera, not the bins
+            *information_terms(found, exposure, noise**2, found.density * histogram.width * belongs),
+            *comparison_terms(histogram, found.density, belongs, (histogram.values - bias) * gain, exposure, noise),
+        ]
     )

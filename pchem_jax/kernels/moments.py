@@ -2,13 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from pchem_jax.kernels.model import Histogram, Scalar
-
-CLIP_ROUNDS = 4
+from pchem_jax.kernels.model import Scalar
 
 
 class Moments(NamedTuple):
@@ -19,26 +16,19 @@ class Moments(NamedTuple):
     fourth: Float[Array, " *stacks"]  # the cumulant: zero for a Gaussian
 
 
-def moments(histogram: Histogram) -> Moments:
-    counts, values = histogram.counts, histogram.values
-    count = jnp.maximum(counts.sum(), 1e-3)
-    mean = (counts * values).sum() / count
-    variance, third, fourth = ((counts * (values - mean) ** power).sum() / count for power in (2, 3, 4))
-    variance = jnp.maximum(variance, 0.02 * histogram.width**2)
-    return Moments(count, mean, variance, third, fourth - 3 * variance**2)
+def power_terms(counts: Float[Array, " bins"], apart: Float[Array, " bins"]) -> list[Float[Array, " bins"]]:
+    """What bins that lie ``apart`` from some centre add to the sums of the powers 0 to 4."""
+    return [counts * apart**power for power in range(5)]
 
 
-def clip(histogram: Histogram, rounds: Int[Array, ""]) -> Histogram:
-    """Drop far samples: tightly at first, to shake off outliers, and loosely last, to keep the tails."""
-
-    def again(index: Int[Array, ""], kept: Histogram) -> Histogram:
-        found = moments(kept)
-        reach = jnp.where(index == rounds - 1, 6.0, 3.5) * jnp.sqrt(found.variance) + histogram.width
-        inside = jnp.abs(histogram.values - found.mean) < reach
-        return kept._replace(counts=jnp.where(inside, histogram.counts, 0.0))
-
-    clipped: Histogram = jax.lax.fori_loop(0, rounds, again, histogram)
-    return clipped
+def from_powers(
+    sums: Float[Array, "*stacks 5"], centre: Float[Array, " *stacks"], width: Float[Array, " *stacks"]
+) -> Moments:
+    count = jnp.maximum(sums[..., 0], 1e-3)
+    mean, second, third, fourth = (sums[..., power] / count for power in range(1, 5))
+    variance = jnp.maximum(second - mean**2, 0.02 * width**2)
+    fourth = fourth - mean * (4 * third - mean * (6 * second - 3 * mean**2))
+    return Moments(count, centre + mean, variance, third - mean * (3 * second - 2 * mean**2), fourth - 3 * variance**2)
 
 
 def transfer_gain(stacks: Moments) -> tuple[Scalar, Scalar]:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from pchem_jax.kernels.model import Histogram, fourier_transform, select
-from pchem_jax.kernels.moments import moments
+from pchem_jax.kernels.moments import Moments
 from pchem_jax.kernels.scoring import invert
 from pchem_jax.kernels.spectrum import TWO_PI_SQUARED, Spectrum, second_peak, spectrum
 from pchem_jax.parameters import Parameters
@@ -39,13 +39,12 @@ def _least_squares(found: Spectrum, logs: Float[Array, " 3"]) -> Float[Array, " 
     return refined
 
 
-def paper_start(histogram: Histogram) -> Parameters:
+def paper_start(histogram: Histogram, stack: Moments) -> Parameters:
     """Closed form from the second peak, least-squares refinement, then alignment of the bias.
 
     The zero-frequency lobe's width is taken from the sample variance, which is its exact curvature. The
     result is NaN where the magnitude has no second peak.
     """
-    stack = moments(histogram)
     found = spectrum(histogram, stack)
     comb = second_peak(found, stack)
     exposure = stack.variance * comb.gain**2 - comb.noise_variance

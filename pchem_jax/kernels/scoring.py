@@ -40,7 +40,7 @@ class Errors(NamedTuple):
     bias: Scalar
     sigma: Scalar
     read_noise: Scalar
-    photon_exposure: Scalar  # of the first stack's exposure less the last one's
+    photon_exposure: Float[Array, " stacks"]  # of each stack's exposure less the last one's
 
 
 class Curvature(NamedTuple):
@@ -55,10 +55,10 @@ def _holds_mean(exposure: Float[Array, " *stacks"]) -> Float[Array, " *stacks"]:
     return (exposure > 1).astype(exposure.dtype)
 
 
-def information(
+def information_terms(
     found: Memberships, exposure: Scalar, noise_variance: Scalar, chance: Float[Array, " bins"]
-) -> Float[Array, " 10"]:
-    """The Fisher information of one sample, as a lower triangle, given each bin's probability."""
+) -> list[Float[Array, " bins"]]:
+    """What bins of a given probability add to one sample's Fisher information, as a lower triangle."""
     precision = 1 / noise_variance
     by_exposure = found.excess * (1 / exposure)
     scores = (
@@ -67,7 +67,7 @@ def information(
         (found.residual * found.excess - found.variance) * precision,
         (found.residual**2 + found.variance) * (0.5 * precision) - 0.5,
     )
-    return jnp.stack([(chance * scores[i] * scores[j]).sum() for i, j in _PAIRS])
+    return [chance * scores[i] * scores[j] for i, j in _PAIRS]
 
 
 def curvature(triangles: Float[Array, "stacks 10"], exposure: Float[Array, " stacks"]) -> Curvature:
@@ -111,12 +111,14 @@ def gradient(statistics: Statistics, blur: Float[Array, " stacks"]) -> Gradient:
     return Gradient(by_exposure, jnp.stack([by_bias, s.dk * precision + exposure * by_bias, by_variance], 1))
 
 
-def discord(slope: Gradient, triangles: Float[Array, "stacks 10"]) -> Float[Array, " stacks"]:
-    """A chi-square for how hard each stack pulls the bias and sigma away from what the others want."""
-    pulls = jnp.stack([slope.shared[:, 0], slope.shared[:, 2]], 1)
-    own = jnp.stack([triangles[:, 2], triangles[:, 9]], 1) + 1
+def discord(
+    slopes: Float[Array, "stacks 2"], information: Float[Array, "stacks 2"]
+) -> tuple[Float[Array, "stacks 2"], Float[Array, " stacks"]]:
+    """How far each stack would move the bias and the log variance from the others', and a chi-square of it."""
+    own = information + 1
     others = own.sum(0) - own
-    return jnp.where(others > 0, pulls**2 * (1 / own + 1 / jnp.maximum(others, 1)), 0).sum(1)
+    pulls = jnp.where(others > 0, slopes * (1 / own + 1 / jnp.maximum(others, 1)), 0)
+    return pulls, (pulls * slopes).sum(1)
 
 
 def newton_step(
@@ -186,5 +188,5 @@ def standard_errors(parameters: Parameters, blocks: Curvature, count: Float[Arra
         bias=jnp.sqrt(covariance[0, 0]) / gain,
         sigma=0.5 * sigma * jnp.sqrt(covariance[2, 2]),
         read_noise=sigma * gain * jnp.sqrt(variance(jnp.array([0.0, -1.0, 0.5]))),
-        photon_exposure=jnp.sqrt(own[0] + own[-1] + variance(follows[0] - follows[-1])),
+        photon_exposure=jnp.sqrt(own + own[-1] + variance(follows - follows[-1])),
     )

@@ -44,7 +44,7 @@ class Comb(NamedTuple):
 
 
 def spectrum(histogram: Histogram, stack: Moments) -> Spectrum:
-    size = 2 ** math.ceil(math.log2(1.5 * histogram.counts.shape[0]))
+    size = 2 ** math.ceil(math.log2(histogram.counts.shape[0]))
     transform = jnp.fft.rfft(histogram.counts, size) * (1 / stack.samples)
     power = transform.real**2 + transform.imag**2 + 1e-12
     return Spectrum(transform, power, 1 / (size * histogram.width), stack.mean - histogram.origin)

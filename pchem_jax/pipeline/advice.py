@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from pchem_jax.files.belonging import acquisition_warnings
 from pchem_jax.overview import number, share
 
 _DRIFTS = {
@@ -17,6 +18,7 @@ def _listed(frames: list[int], count: int) -> str:
 
 
 def _of_inputs(summary: dict[str, Any]) -> Iterator[str]:
+    yield from acquisition_warnings(summary["inputs"])
     for source in summary["inputs"]:
         yield from source["notes"]
         for kind in ("blank", "repeated"):

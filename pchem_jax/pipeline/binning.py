@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
-from pchem_jax.kernels.model import Histogram
+from pchem_jax.pipeline.kernels.model import Histogram
 from pchem_jax.parameters import Parameters
 from pchem_jax.pipeline.engine import Engine, aligned
 from pchem_jax.pipeline.packing import Packed, take

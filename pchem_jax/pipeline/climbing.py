@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pchem_jax.kernels.driver import MIN_SIGMA, Fit, State, initial_state
-from pchem_jax.kernels.model import MIN_EXPOSURE
+from pchem_jax.pipeline.kernels.driver import MIN_SIGMA, Fit, State, initial_state
+from pchem_jax.pipeline.kernels.model import MIN_EXPOSURE
 from pchem_jax.parameters import Parameters
 from pchem_jax.pipeline.binning import Group
 from pchem_jax.pipeline.engine import Engine

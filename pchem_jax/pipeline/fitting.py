@@ -6,9 +6,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, UInt16
 
-from pchem_jax.kernels.driver import Fit
-from pchem_jax.kernels.moments import CLIP_ROUNDS
-from pchem_jax.kernels.zero_peak import LEAST_EXPOSURE
+from pchem_jax.pipeline.kernels.driver import Fit
+from pchem_jax.pipeline.kernels.moments import CLIP_ROUNDS
+from pchem_jax.pipeline.kernels.zero_peak import LEAST_EXPOSURE
 from pchem_jax.parameters import Parameters
 from pchem_jax.pipeline import judging
 from pchem_jax.pipeline.binning import Group

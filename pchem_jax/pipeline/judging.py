@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, UInt16
 
-from pchem_jax.kernels.evaluation import OUTLIER_LEVEL, ZERO_PEAK_EDGE
+from pchem_jax.pipeline.kernels.evaluation import OUTLIER_LEVEL, ZERO_PEAK_EDGE
 from pchem_jax.limits import MIN_FRAMES
 from pchem_jax.pipeline.binning import Group
 from pchem_jax.pipeline.climbing import peak_strength, read_noise

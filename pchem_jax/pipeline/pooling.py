@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, UInt16
 
-from pchem_jax.kernels.zero_peak import shift
+from pchem_jax.pipeline.kernels.zero_peak import shift
 from pchem_jax.parameters import Parameters
 from pchem_jax.pipeline import judging, priors
 from pchem_jax.pipeline.binning import Group

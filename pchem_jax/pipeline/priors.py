@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from pchem_jax.kernels.spectrum import Guide
+from pchem_jax.pipeline.kernels.spectrum import Guide
 
 FEWEST_PIXELS = 8
 

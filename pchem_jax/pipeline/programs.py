@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
-from pchem_jax.kernels import counting, driver
-from pchem_jax.kernels.evaluation import evaluate
-from pchem_jax.kernels.histogram import add_samples
-from pchem_jax.kernels.model import Histogram, fourier_transform
-from pchem_jax.kernels.moments import clip, moments
-from pchem_jax.kernels.paper_start import paper_start
-from pchem_jax.kernels.start import find_starts
+from pchem_jax.pipeline.kernels import counting, driver
+from pchem_jax.pipeline.kernels.evaluation import evaluate
+from pchem_jax.pipeline.kernels.histogram import add_samples
+from pchem_jax.pipeline.kernels.model import Histogram, fourier_transform
+from pchem_jax.pipeline.kernels.moments import clip, moments
+from pchem_jax.pipeline.kernels.paper_start import paper_start
+from pchem_jax.pipeline.kernels.start import find_starts
 from pchem_jax.parameters import Parameters
 from pchem_jax.pipeline.packing import Layout, Packed
 

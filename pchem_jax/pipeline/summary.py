@@ -33,6 +33,7 @@ def _inputs(request: Request, survey: Survey) -> list[dict[str, Any]]:
             "name": stack.name,
             "paths": paths,
             "file_marks": file_marks(opened),
+            "acquisition": dict(getattr(opened, "acquisition", {})),
             "shape": list(stack.shape),
             "dtype": str(stack.dtype),
         }

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pchem_jax.kernels.driver import Fit
-from pchem_jax.kernels.zero_peak import shift
+from pchem_jax.pipeline.kernels.driver import Fit
+from pchem_jax.pipeline.kernels.zero_peak import shift
 from pchem_jax.pipeline.binning import Group
 from pchem_jax.pipeline.climbing import climb_pixels, read_noise
 from pchem_jax.pipeline.engine import Engine

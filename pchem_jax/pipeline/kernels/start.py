@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from pchem_jax.kernels.model import MIN_EXPOSURE, Histogram, Scalar, select
-from pchem_jax.kernels.moments import Moments, moments, transfer_gain
-from pchem_jax.kernels.spectrum import Comb, Guide, comb_at, second_peak, spectrum
-from pchem_jax.kernels.zero_peak import LEAST_EXPOSURE, variance_weight
+from pchem_jax.pipeline.kernels.model import MIN_EXPOSURE, Histogram, Scalar, select
+from pchem_jax.pipeline.kernels.moments import Moments, moments, transfer_gain
+from pchem_jax.pipeline.kernels.spectrum import Comb, Guide, comb_at, second_peak, spectrum
+from pchem_jax.pipeline.kernels.zero_peak import LEAST_EXPOSURE, variance_weight
 from pchem_jax.parameters import Parameters
 
 LOW_EXPOSURES = (0.06, 0.25, 0.8)

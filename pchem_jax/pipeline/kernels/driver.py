@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from pchem_jax.kernels import scoring
-from pchem_jax.kernels.em import m_step
-from pchem_jax.kernels.evaluation import Evaluation, evaluate
-from pchem_jax.kernels.model import Histogram, Scalar, select
+from pchem_jax.pipeline.kernels import scoring
+from pchem_jax.pipeline.kernels.em import m_step
+from pchem_jax.pipeline.kernels.evaluation import Evaluation, evaluate
+from pchem_jax.pipeline.kernels.model import Histogram, Scalar, select
 from pchem_jax.parameters import Parameters
 
 TOLERANCE = 1e-3

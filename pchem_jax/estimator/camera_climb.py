@@ -1,0 +1,245 @@
+"""Climbing one pixel's likelihood under the camera model, by Fisher scoring.
+
+The stacks' own coordinates meet only through the shared ones, so any number of stacks ends in one small
+system. A step that lowers the likelihood is shortened and tried again.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from pchem_jax.estimator.climb import HOPELESS, MIN_SIGMA, Start, bounded
+from pchem_jax.estimator.gathering import repeat
+from pchem_jax.estimator.histograms import Pixel, over_bins
+from pchem_jax.estimator.priors import CameraPrior
+from pchem_jax.estimator.results import Fit, Shape, Terms, peak_strength
+from pchem_jax.kernels import scoring
+from pchem_jax.kernels.camera import SHARPNESS, Electrons, Tally, tally
+from pchem_jax.kernels.camera_scores import PLAIN, Counts, Scores, bend_share, evaluate, jump_shares, sum_count
+from pchem_jax.kernels.model import Scalar, select
+from pchem_jax.parameters import Parameters
+
+_TOLERANCE = 0.03  # of the predicted rise, at which the step is taken unchecked
+_LARGEST_MOVES = (0.5, 0.25, 0.3, 1.5, 1.5)  # of log variance, bend, step and the two log odds
+_ODDS, _ODDS_SPREAD = -2.0, 3.0  # a weak prior, which keeps the log odds of an absent jump finite
+_SHAPE_ERROR = 0.15  # the share of a bend that may lie outside the shape that it is given
+_LARGEST_MODEL_ERROR = 0.15
+
+
+class _Point(NamedTuple):
+    own: Float[Array, "stacks 2"]
+    shared: Float[Array, " shared"]
+
+    def dot(self, other: "_Point") -> Scalar:
+        return (self.own * other.own).sum() + (self.shared * other.shared).sum()
+
+
+class _Given(NamedTuple):
+    pixel: Pixel
+    prior: CameraPrior
+    centre: Float[Array, " stacks"]
+    patience: Scalar
+
+
+class _State(NamedTuple):
+    best: _Point
+    sums: Float[Array, "stacks sums"]  # of the best
+    trial: _Point
+    length: Scalar  # of the step to the trial, over that of Fisher's
+    slope: Scalar  # along that step, where it began
+    rise: Scalar
+    passes: Scalar
+    converged: Bool[Array, ""]
+
+
+class _System(NamedTuple):
+    slope: _Point
+    inverse_own: Float[Array, "stacks 2 2"]
+    lean: Float[Array, "stacks 2 shared"]  # how far the own coordinates follow the shared ones
+    covariance: Float[Array, "shared shared"]
+
+
+def _inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Of a positive matrix, by sweeping: no matmul, so no reduced precision on a GPU."""
+    least, places = 1e-6 * jnp.diagonal(matrix) + 1e-12, jnp.arange(len(matrix))
+
+    def sweep(at: Array, now: Array) -> Array:
+        row, pivot, here = now[at], 1 / jnp.maximum(now[at, at], least[at]), places == at
+        rest = jnp.where(here | here[:, None], 0.0, now)
+        row = jnp.where(here, -1.0, row)
+        return rest - row[:, None] * row * pivot
+
+    swept: Array = jax.lax.fori_loop(0, len(matrix), sweep, matrix)
+    return -swept
+
+
+def _prior(point: _Point, prior: CameraPrior) -> tuple[_Point, _Point]:
+    """How far a point lies from the prior's mean, and the prior's precision."""
+    size, zeros = len(point.shared), 0 * prior.sharpness
+    mean = jnp.stack([0.0, 0.0, 0.0, prior.bend, 0.0, _ODDS, _ODDS][:size])
+    precision = jnp.stack([0.0, 0.0, 0.0, prior.bend_spread**-2, 0.0, _ODDS_SPREAD**-2, _ODDS_SPREAD**-2][:size])
+    apart = _Point(point.own - jnp.stack([zeros, prior.sharpness], 1), point.shared - mean)
+    return apart, _Point(jnp.stack([zeros, prior.sharpness_spread**-2], 1), precision)
+
+
+def _penalty(point: _Point, prior: CameraPrior) -> Scalar:
+    apart, precision = _prior(point, prior)
+    return 0.5 * precision.dot(_Point(apart.own**2, apart.shared**2))
+
+
+def _system(point: _Point, scores: Scores, prior: CameraPrior) -> _System:
+    (apart, precision), information = _prior(point, prior), scores.information
+    slope = _Point(
+        scores.slope[:, :2] - precision.own * apart.own, scores.slope[:, 2:].sum(0) - precision.shared * apart.shared
+    )
+    a, b, c = information[:, 0, 0] * 1.00001 + 1e-3, information[:, 0, 1], information[:, 1, 1] + precision.own[:, 1]
+    inverse_own = (jnp.stack([c, -b, -b, a], 1) / (a * c - b * b)[:, None]).reshape(-1, 2, 2)
+    cross, shared = information[:, :2, 2:], information[:, 2:, 2:].sum(0)
+    lean = (inverse_own[..., None] * cross[:, None]).sum(2)
+    shared = shared + jnp.diag(precision.shared + 1e-6 * jnp.diagonal(shared) + 1e-4)
+    return _System(slope, inverse_own, lean, _inverse(shared - (cross[..., None] * lean[:, :, None]).sum((0, 1))))
+
+
+def _tallies(point: _Point, centre: Float[Array, " stacks"]) -> tuple[Electrons, Tally]:
+    electrons = Electrons(centre, *point.own.T)
+    return electrons, jax.vmap(tally)(electrons)
+
+
+def _moved(point: _Point, step: _Point, length: Scalar, given: _Given) -> tuple[_Point, Scalar]:
+    """``length`` times a step, or less where the peaks would slide past one another."""
+    (shift, stretch), centre = step.shared[:2] / point.shared[1], given.centre
+    slide = (jnp.abs(shift + centre * stretch) + jnp.sqrt(centre) * jnp.abs(stretch)).max()
+    others = jnp.abs(step.shared[2:]) / jnp.array(_LARGEST_MOVES[: len(step.shared) - 2], jnp.float32)
+    length = jnp.minimum(length, 1 / jnp.maximum(jnp.maximum(slide / 0.25, others.max()), 1e-6))
+    reach = jnp.stack([1.5 / jnp.sqrt(centre), 0.4 * point.own[:, 1]], 1)
+    own = point.own + jnp.clip(length * step.own, -reach, reach)
+    own = jnp.stack([jnp.maximum(own[:, 0], -13.0), own[:, 1].clip(*SHARPNESS)], 1)
+    least = 2 * jnp.log(MIN_SIGMA * given.pixel.bins.width.min())
+    return _Point(own, (point.shared + length * step.shared).at[2].max(least)), length
+
+
+def _advance(state: _State, given: _Given) -> tuple[_State, Bool[Array, ""]]:
+    """Judge the trial, and propose the next."""
+    pixel, prior, centre, patience = given
+    electrons, tallies = _tallies(state.trial, centre)
+    counts = Counts(electrons, tallies.log_total, tallies.mean, (tallies.weights * tallies.poisson).sum(1))
+    tried = over_bins(pixel, lambda own, piece: evaluate(own, state.trial.shared, prior.bend_peaks, piece), counts)
+    gained = (tried[:, 0] - state.sums[:, 0]).sum() - _penalty(state.trial, prior) + _penalty(state.best, prior)
+    rose = (gained > -5e-7 * (tried[:, 1] * (4 + centre)).sum()) & jnp.isfinite(tried.sum())
+    best, sums = select(rose, (state.trial, tried), (state.best, state.sums))
+
+    scores = Scores.of(sums, len(best.shared))
+    slope, inverse_own, lean, covariance = _system(best, scores, prior)
+    shared = (covariance * (slope.shared - (lean * slope.own[..., None]).sum((0, 1)))).sum(1)
+    step = _Point((inverse_own * slope.own[:, None]).sum(2) - (lean * shared).sum(2), shared)
+    rise = 0.5 * slope.dot(step)
+    converged = rise < _TOLERANCE + 1e-9 * (scores.kept * centre).sum()
+
+    # The change of slope along the last step shows how far the information misjudges the curvature.
+    last = jax.tree.map(jnp.subtract, state.trial, state.best)
+    curved = (1 - slope.dot(last) / state.slope) / state.length
+    length = jnp.where(rose, jnp.where(state.slope > 0, 1 / jnp.clip(curved, 0.5, 4.0), 1.0), state.length / 3)
+    trial, length = _moved(best, step, jnp.where(converged, jnp.minimum(length, 1.0), length), given)
+
+    noise = jnp.exp(best.shared[2] / 2) / best.shared[1]
+    going = ~converged & (state.passes + 1 < patience) & jnp.isfinite(rise + sums[:, 0].sum())
+    going &= (peak_strength(scores.kept.sum(), noise) > HOPELESS / 4) & (length > 1e-3)
+    along = slope.dot(jax.tree.map(jnp.subtract, trial, best))
+    return _State(best, sums, trial, length, along, rise, state.passes + 1, converged), going
+
+
+def _model_error(tallies: Tally, kept: Float[Array, " stacks"], bend: Scalar, prior: CameraPrior) -> Scalar:
+    """The relative error of the gain that comes from not knowing the bend's shape.
+
+    The gain rests on the part of the electrons' spread that bias and bend cannot mimic. With weak light
+    little of it is left, and a small departure from the assumed shape passes for a change of gain.
+    """
+    weights = tallies.weights * (kept / kept.sum())[:, None]
+    k, share = (each - (weights * each).sum() for each in (tallies.k, bend_share(tallies.k, prior.bend_peaks)))
+    mimicked = (weights * k * share).sum() ** 2 / jnp.maximum((weights * share**2).sum(), 1e-4)
+    lever = jnp.sqrt(jnp.maximum((weights * k**2).sum() - mimicked, 1e-6))
+    size = jnp.maximum(jnp.hypot(prior.bend, prior.bend_spread), jnp.abs(bend))
+    return jnp.minimum(_SHAPE_ERROR * size / lever, _LARGEST_MODEL_ERROR)
+
+
+def _jumps(shared: Float[Array, " shared"], covariance: Float[Array, "shared shared"]) -> list[Scalar]:
+    """The telegraph step, share and balance, and then their errors."""
+    if len(shared) == PLAIN:
+        return [jnp.float32(0)] * 6
+    down, up = jump_shares(shared)
+    share, parts = down + up, jnp.stack([down, up])
+    error = (1 - share) * jnp.sqrt(jnp.abs((parts[:, None] * covariance[5:, 5:] * parts).sum()))
+    balance = jnp.sign(shared[4]) * (up - down) / share
+    return [jnp.abs(shared[4]), share, balance, jnp.sqrt(covariance[4, 4]), error, 0 * error]
+
+
+def _describe(state: _State, given: _Given) -> Fit:
+    point, scores = select(state.converged, state.trial, state.best), Scores.of(state.sums, len(state.best.shared))
+    _, inverse_own, lean, covariance = _system(state.best, scores, given.prior)
+    tallies, kept = _tallies(point, given.centre)[1], jnp.maximum(scores.kept, 1e-3)
+    exposure, dispersion = tallies.mean, tallies.variance / tallies.mean
+
+    def errors_of(slopes: Float[Array, "stacks 2"]) -> Float[Array, "2 stacks"]:
+        """Of a quantity of each stack, and of its excess over the last stack's."""
+        own, follows = (slopes[..., None] * inverse_own * slopes[:, None]).sum((1, 2)), (slopes[..., None] * lean).sum(1)
+        both = jnp.stack([follows, follows - follows[-1]])
+        shared = (both[..., None] * covariance * both[..., None, :]).sum((2, 3))
+        return jnp.sqrt(jnp.abs(jnp.stack([own, own + own[-1]]) + shared))
+
+    apart = tallies.k - exposure[:, None]
+    statistics = jnp.stack([apart, tallies.poisson - (tallies.weights * tallies.poisson).sum(1)[:, None]], 1)
+    of_mean, of_variance = ((statistics * (tallies.weights * apart**n)[:, None]).sum(2) for n in (1, 2))
+    exposure_error, photon_error = jnp.maximum(errors_of(of_mean), 1 / kept)
+    dispersion_error = errors_of((of_variance - dispersion[:, None] * of_mean) / exposure[:, None])[0]
+
+    gain, sigma, bend = 1 / point.shared[1], jnp.exp(point.shared[2] / 2), point.shared[3]
+    relative = covariance[1, 1] * gain**2 + _model_error(tallies, kept, bend, given.prior) ** 2
+    of_noise = jnp.sqrt(jnp.abs(relative + covariance[2, 2] / 4 - covariance[1, 2] * gain))
+    errors = scoring.Errors(
+        exposure_error,
+        gain * jnp.sqrt(relative),
+        jnp.sqrt(covariance[0, 0]),
+        sigma * jnp.sqrt(covariance[2, 2]) / 2,
+        sigma * gain * of_noise,
+        photon_error,
+    )
+    compared, units = scores.comparison, jnp.stack([1 / gain, 1.0])
+    shape = Shape(
+        scores.kept,
+        scores.variance,
+        compared.cubes / kept,
+        compared.chi_square,
+        compared.zeros,
+        kept * jnp.where(tallies.k[:, 0] == 0, tallies.weights[:, 0], 0.0),
+        compared.below,
+        *scoring.discord(scores.slope[:, 2:5:2] * units, jnp.diagonal(scores.information, 0, 1, 2)[:, 2:5:2] * units**2),
+    )
+    jumps, penalty = _jumps(point.shared, covariance), _penalty(point, given.prior)
+    height = scores.log_likelihood.sum() - _penalty(state.best, given.prior) + jnp.where(state.converged, state.rise, 0.0)
+    return Fit(
+        Parameters(exposure, gain, point.shared[0], sigma),
+        errors,
+        Terms(bend, dispersion, *jumps[:3]),
+        Terms(jnp.sqrt(covariance[3, 3]), dispersion_error, *jumps[3:]),
+        shape,
+        height + penalty,
+        penalty,
+        state.passes,
+        state.converged,
+        exposure < 0,
+    )
+
+
+def climb(pixel: Pixel, start: Start, prior: CameraPrior, jumps: Float[Array, " 3"] | None = None) -> Fit:
+    """The nearest maximum. ``jumps`` starts a telegraph fit: the step, and the log odds of down and up."""
+    exposure, gain, bias, sigma = bounded(start.parameters)
+    electrons, zero = Electrons.poisson(jnp.maximum(exposure, 0.01)), jnp.float32(0)
+    shared = jnp.stack([bias, 1 / gain, 2 * jnp.log(sigma), prior.bend, *(() if jumps is None else jumps)])
+    first = _Point(jnp.stack([electrons.tilt, prior.sharpness], 1), shared)
+    nothing = jnp.zeros((pixel.stacks, sum_count(len(shared))), jnp.float32).at[:, 0].set(-jnp.inf)
+    given = _Given(pixel, prior, electrons.centre, start.patience)
+    state = _State(first, nothing, first, zero + 1, zero, zero, zero, zero > 0)
+    lanes = pixel.lanes.passes if jumps is None else pixel.lanes.rare
+    return _describe(repeat(start.patience > 0, _advance, state, given, lanes), given)

@@ -1,0 +1,151 @@
+"""Climbing one pixel's likelihood under the paper's model: a Newton step, guarded by the EM step.
+
+Plain EM slows to hundreds of steps as the peaks blur. Each pass here tries Fisher's scoring step, and
+where that lowers the likelihood takes the EM step instead, which cannot.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from pchem_jax.estimator.gathering import repeat, when
+from pchem_jax.estimator.histograms import Pixel, over_bins
+from pchem_jax.estimator.results import Fit, Shape, peak_strength, plain_terms
+from pchem_jax.kernels import scoring
+from pchem_jax.kernels.em import m_step
+from pchem_jax.kernels.evaluation import SUMS, Evaluation, evaluate
+from pchem_jax.kernels.model import MIN_EXPOSURE, Scalar, select
+from pchem_jax.parameters import Parameters
+
+TOLERANCE = 1e-3
+"""A fit has converged when its log-likelihood is predicted to rise by less than this."""
+
+MIN_SIGMA = 0.35
+"""In bins. A narrower peak sits in one bin, and its likelihood has no bound."""
+
+HOPELESS = 2.0
+"""The strength of the peaks under which a fit that needs them is given up."""
+
+_NEAR, _WIDE = 0.53, 1.4  # e- of read noise, up to which k-grids of half-width 2 and 7 serve
+
+
+class Start(NamedTuple):
+    parameters: Parameters
+    held: Bool[Array, " stacks"]  # exposures that the data cannot show, kept at their start
+    patience: Scalar  # passes; none if there is nothing to climb
+
+
+class _State(NamedTuple):
+    best: Parameters
+    sums: Float[Array, f"stacks {SUMS}"]  # of the best
+    trial: Parameters
+    step: scoring.Step  # that led to the trial
+    slope: Scalar  # of the log-likelihood along it, where it began; negative for an EM step
+    passes: Scalar
+    converged: Bool[Array, ""]
+
+
+def _on_grid(half_width: int | None) -> Callable[[tuple[Pixel, Parameters]], Float[Array, f"stacks {SUMS}"]]:
+    def sums(given: tuple[Pixel, Parameters]) -> Float[Array, f"stacks {SUMS}"]:
+        pixel, trial = given
+        return over_bins(
+            pixel, lambda own, piece: evaluate(trial._replace(exposure=own), piece, half_width), trial.exposure
+        )
+
+    return sums
+
+
+_GRIDS = _on_grid(2), _on_grid(7), _on_grid(None)
+
+
+def _one_pass(pixel: Pixel, trial: Parameters) -> Float[Array, f"stacks {SUMS}"]:
+    """One stack alone is given up before it outgrows the narrow k-grid."""
+    given, noise = (pixel, trial), trial.sigma * trial.gain
+    sums = _GRIDS[0](given)
+    if pixel.stacks > 1:
+        sums = when((noise > _NEAR) & (noise <= _WIDE), _GRIDS[1], given, sums, pixel.lanes.rare)
+        sums = when(noise > _WIDE, _GRIDS[2], given, sums, pixel.lanes.rare)
+    return sums
+
+
+def _advance(state: _State, given: tuple[Pixel, Start]) -> tuple[_State, Bool[Array, ""]]:
+    """Judge the trial, and propose the next."""
+    pixel, start = given
+    tried = _one_pass(pixel, state.trial)
+    rounding = 2e-7 * (tried[:, 1] * (4 + state.trial.exposure)).sum()
+    rose = (state.slope < 0) | (tried[:, 0].sum() > state.sums[:, 0].sum() - rounding)
+    rose &= jnp.isfinite(tried.sum())
+    best, sums = select(rose, (state.trial, tried), (state.best, state.sums))
+    statistics, information, _ = Evaluation.of(sums, best)
+    blocks, gradient = scoring.curvature(information, best.exposure), scoring.gradient(statistics, pixel.bins.blur)
+    step = scoring.newton_step(gradient, blocks, best.exposure, start.held)
+    rose &= jnp.isfinite(step.rise)
+
+    # The rise shrinks geometrically, so the last two predict what is left after this step. Float32 sums
+    # cannot resolve less than about 1e-11 a sample.
+    left = step.rise * jnp.minimum(1.0, step.rise / jnp.maximum(state.step.rise, 1e-30))
+    tolerance = TOLERANCE + 1e-10 * (statistics.samples * (1 + best.exposure)).sum()
+    converged = rose & (left < tolerance) & (step.rise < 30 * tolerance)
+
+    # Where data stray from the model, the information misjudges the curvature. The change of slope along
+    # the last step measures by how much (Barzilai and Borwein's step length).
+    curved = (state.slope - gradient.along(state.step)) / jnp.maximum(scoring.squared_length(state.step, blocks), 1e-20)
+    length = jnp.where(state.slope > 0, 1 / jnp.clip(curved, 0.2, 10.0), jnp.where(state.slope < 0, 0.4, 1.0))
+    step = scoring.shortened(best, step, jnp.where(converged, jnp.minimum(length, 1.0), length))
+    trial = select(rose, scoring.advance(best, step), m_step(statistics))
+    trial = trial._replace(sigma=jnp.maximum(trial.sigma, MIN_SIGMA * pixel.bins.width.min()))
+
+    going = ~converged & (state.passes + 1 < start.patience) & jnp.isfinite(statistics.log_likelihood.sum())
+    if pixel.stacks == 1:
+        noise = best.sigma * best.gain
+        going &= (noise < _NEAR) & (peak_strength(statistics.samples[0], noise) > HOPELESS)
+    slope = jnp.where(rose, gradient.along(step), -1.0)
+    return _State(best, sums, trial, step, slope, state.passes + 1, converged), going
+
+
+def _describe(state: _State, pixel: Pixel, held: Bool[Array, " stacks"]) -> Fit:
+    s, information, compared = Evaluation.of(state.sums, state.best)
+    blocks, kept = scoring.curvature(information, state.best.exposure), jnp.maximum(s.samples, 1e-3)
+    # The errors allow for an exposure that is held at zero being about an electron.
+    errors = scoring.standard_errors(state.best, blocks._replace(own=blocks.own + held), s.samples)
+    slopes = scoring.gradient(s, pixel.bins.blur).shared[:, ::2]
+    shape = Shape(
+        s.samples,
+        (s.kk + 2 * s.dk + s.dd) / kept,
+        compared.cubes / kept,
+        compared.chi_square,
+        compared.zeros,
+        s.samples * jnp.exp(-state.best.exposure),
+        compared.below,
+        *scoring.discord(slopes, information[:, 2::7]),
+    )
+    return Fit(
+        select(state.converged, state.trial, state.best),
+        errors,
+        plain_terms(pixel.stacks),
+        plain_terms(pixel.stacks, 0.0),
+        shape,
+        s.log_likelihood.sum() + jnp.where(state.converged, state.step.rise, 0.0),
+        jnp.float32(0),
+        state.passes,
+        state.converged,
+        held,
+    )
+
+
+def bounded(start: Parameters) -> Parameters:
+    """A start that the kernels can take, whatever a broken pixel made of it."""
+    bounds = ((MIN_EXPOSURE, 1e7), (1e-6, 1e6), (-1e12, 1e12), (MIN_SIGMA, 1e9))
+    return Parameters(*(jnp.fmin(jnp.fmax(part, low), high) for part, (low, high) in zip(start, bounds, strict=True)))
+
+
+def climb(pixel: Pixel, start: Start) -> Fit:
+    """The nearest maximum of the likelihood."""
+    first, zero = bounded(start.parameters), jnp.float32(0)
+    nothing = jnp.zeros((pixel.stacks, SUMS), jnp.float32).at[:, 0].set(-jnp.inf)
+    still = scoring.Step(jnp.zeros(pixel.stacks, jnp.float32), jnp.zeros(3, jnp.float32), zero)
+    state = _State(first, nothing, first, still, zero, zero, zero > 0)
+    given = pixel, start._replace(parameters=None)
+    return _describe(repeat(start.patience > 0, _advance, state, given, pixel.lanes.passes), pixel, start.held)

@@ -1,0 +1,116 @@
+"""Loops and branches of one pixel that stay cheap under ``vmap``.
+
+A vmapped ``while_loop`` runs every pixel for as long as the slowest, and a vmapped ``cond`` runs both
+branches for all. These two keep a stack of the unfinished pixels on the device instead, and work through it
+in dense blocks. A pixel's result does not depend on which others share its block.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+State = TypeVar("State")
+Given = TypeVar("Given")
+
+_LARGEST_PACKED = 512  # numbers a pixel; a larger array is gathered on its own
+
+
+def _pack(leaves: list[Array], rows: int) -> Float[Array, "rows fields"]:
+    """One row for each pixel, so that a single copy moves all of it."""
+    columns = [leaf.reshape(rows, -1).astype(jnp.float32) for leaf in leaves]
+    return jnp.concatenate(columns, 1) if columns else jnp.zeros((rows, 0), jnp.float32)
+
+
+def _unpack(packed: Float[Array, "rows fields"], like: list[Array]) -> list[Array]:
+    leaves, at = [], 0
+    for leaf in like:
+        size = math.prod(leaf.shape[1:])
+        leaves.append(packed[:, at : at + size].reshape(-1, *leaf.shape[1:]).astype(leaf.dtype))
+        at += size
+    return leaves
+
+
+def _push(
+    stack: Int[Array, " pixels"], top: Int[Array, ""], rows: Int[Array, " n"], wanted: Bool[Array, " n"]
+) -> tuple[Int[Array, " pixels"], Int[Array, ""]]:
+    places = top + jnp.cumsum(wanted, dtype=jnp.int32)
+    return stack.at[jnp.where(wanted, places - 1, len(stack))].set(rows, mode="drop"), places[-1]
+
+
+def _in_blocks(
+    step: Callable[[State, Given], tuple[State, Bool[Array, ""]]],
+    lanes: int,
+    size: int,
+    batched: list[PyTree[bool]],
+    going: Bool[Array, " pixels"],
+    state: State,
+    given: Given,
+) -> tuple[State, PyTree[bool]]:
+    """`repeat` for ``size`` pixels, ``lanes`` at a time."""
+    going, state = jax.tree.map(
+        lambda leaf, has_axis: leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape)),
+        (going, state),
+        tuple(batched[:2]),
+    )
+    (states, state_form), (givens, given_form) = jax.tree.flatten(state), jax.tree.flatten(given)
+    own = jax.tree.leaves(batched[2])
+    small = [at for at, leaf in enumerate(givens) if own[at] and leaf.size <= size * _LARGEST_PACKED]
+    constants = _pack([givens[at] for at in small], size)
+    lanes = min(lanes, size)
+    step_all = jax.vmap(step, (0, given_form.unflatten([0 if each else None for each in own])))
+
+    def one_block(carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        packed, stack, top = carried
+        places = top - 1 - jnp.arange(lanes, dtype=jnp.int32)
+        rows = stack[jnp.maximum(places, 0)]  # spare lanes repeat a real pixel, and so cost no more than it
+        picked = dict(zip(small, _unpack(constants[rows], [givens[at] for at in small]), strict=True))
+        leaves = [picked[at] if at in picked else leaf[rows] if own[at] else leaf for at, leaf in enumerate(givens)]
+        after, again = step_all(state_form.unflatten(_unpack(packed[rows], states)), given_form.unflatten(leaves))
+        packed = packed.at[jnp.where(places >= 0, rows, size)].set(_pack(jax.tree.leaves(after), lanes), mode="drop")
+        return packed, *_push(stack, jnp.maximum(top - lanes, 0), rows, again & (places >= 0))
+
+    everyone = jnp.arange(size, dtype=jnp.int32)
+    first = _pack(states, size), *_push(everyone, jnp.int32(0), everyone, going)
+    packed, _, _ = jax.lax.while_loop(lambda carried: carried[2] > 0, one_block, first)
+    return state_form.unflatten(_unpack(packed, states)), jax.tree.map(lambda _: True, state)
+
+
+def repeat(
+    going: Bool[Array, ""],
+    step: Callable[[State, Given], tuple[State, Bool[Array, ""]]],
+    state: State,
+    given: Given,
+    lanes: int,
+) -> State:
+    """``while going: state, going = step(state, given)``. ``step`` takes all its arrays as arguments."""
+    step = jax.jit(step)  # so that it is traced once
+
+    @custom_vmap
+    def alone(going: Bool[Array, ""], state: State, given: Given) -> State:
+        return jax.lax.while_loop(lambda now: now[1], lambda now: step(now[0], given), (state, going))[0]
+
+    @alone.def_vmap
+    def together(size: int, batched: list[PyTree[bool]], *arguments: PyTree) -> tuple[State, PyTree[bool]]:
+        with jax.enable_x64(False):
+            return _in_blocks(step, lanes, size, batched, *arguments)
+
+    found: State = alone(going, state, given)
+    return found
+
+
+@functools.cache
+def _once(work: Callable[[Given], State]) -> Callable[[State, Given], tuple[State, Bool[Array, ""]]]:
+    return lambda _, given: (work(given), jnp.asarray(False))
+
+
+def when(
+    wanted: Bool[Array, ""], work: Callable[[Given], State], given: Given, otherwise: State, lanes: int
+) -> State:
+    """``work(given) if wanted else otherwise``. ``work`` is a plain function, not a closure."""
+    return repeat(wanted, _once(work), otherwise, given, lanes)

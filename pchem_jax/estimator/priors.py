@@ -1,0 +1,66 @@
+"""What a pixel's fit may take from the rest of the sensor.
+
+The distributions of gain and bias only guide the search and choose among a pixel's own local maxima: no
+value is moved toward them. Only the camera model's added terms are drawn toward the sensor's.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from pchem_jax.kernels.model import Scalar
+from pchem_jax.kernels.spectrum import Guide
+
+BIAS_CELLS = 2**14
+MOST_PASSES = 48
+PINNED = 1e-3
+"""The spread that holds a term at its mean."""
+
+
+class BiasPrior(NamedTuple):
+    """The log of the density of biases, per electron, on a grid in DN above the sensor's level."""
+
+    first: Scalar
+    cell: Scalar
+    log_density: Float[Array, f" {BIAS_CELLS}"]
+    likeliest: Scalar  # the bias at which the density is highest
+    unusual: Scalar  # the log density below which a bias has to be seen to be believed
+
+    def at(self, bias: Float[Array, " *zeros"]) -> Float[Array, " *zeros"]:
+        index = jnp.nan_to_num((bias - self.first) / self.cell).clip(0, BIAS_CELLS - 1)
+        return self.log_density[jnp.round(index).astype(jnp.int32)]
+
+
+class CameraPrior(NamedTuple):
+    """Gaussian priors for the added terms; a spread near zero pins a term."""
+
+    bend: Scalar
+    bend_spread: Scalar
+    bend_peaks: Scalar  # the peak at which the bend is complete
+    sharpness: Float[Array, " stacks"]  # about one over the dispersion
+    sharpness_spread: Float[Array, " stacks"]
+
+
+class Priors(NamedTuple):
+    guide: Guide  # in e-/DN; blind at a depth of zero
+    bias: BiasPrior
+    camera: CameraPrior
+    read_noise: Scalar  # the sensor's median; NaN if unknown
+    poisson_in_doubt: Bool[Array, ""]  # the sensor strays from the model enough to hide the zero peak
+    flags: Int[Array, ""]  # that the sensor's checks give every pixel
+    patience: Scalar  # passes that a climb may take
+
+    def expects(self, gain: Scalar) -> Bool[Array, ""]:
+        """Whether a gain, in e-/DN, lies where a sensor with a well-defined gain has its own."""
+        return (self.guide.log_prior(gain) > -6) & (self.guide.depth > 0) & (self.guide.width < 0.15)
+
+
+def no_priors(stacks: int) -> Priors:
+    """For a pixel on its own, under the paper's model."""
+    number, ones = np.float32, np.ones(stacks, np.float32)
+    bias = BiasPrior(number(0), number(1), np.zeros(BIAS_CELLS, np.float32), number("nan"), number("-inf"))
+    camera = CameraPrior(number(0), number(PINNED), number(1), ones, PINNED * ones)
+    guide = Guide(number(1), number(1), number(0))
+    return Priors(guide, bias, camera, number("nan"), np.False_, np.int32(0), number(MOST_PASSES))

@@ -1,0 +1,107 @@
+"""The search for a pixel's best maximum: a climb from each start that is wanted, then from other zero peaks."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from pchem_jax.estimator import camera_climb, climb, judging, starts, zero_peak
+from pchem_jax.estimator.gathering import repeat
+from pchem_jax.estimator.histograms import Pixel
+from pchem_jax.estimator.look import Look
+from pchem_jax.estimator.priors import Priors
+from pchem_jax.estimator.results import Fit, Found, no_fit
+from pchem_jax.estimator.starts import Kind
+from pchem_jax.estimator.zero_peak import PEAKS
+from pchem_jax.kernels.model import Scalar, select
+from pchem_jax.parameters import Parameters
+
+_SECOND_PASSES = 20  # from each start after the usual ones
+_BROKEN_PASSES = 3  # for a saturated or clipped pixel, which the model cannot fit
+_MOST_ZEROS = 4
+
+
+class _Given(NamedTuple):
+    pixel: Pixel
+    look: Look
+    priors: Priors
+    start: Parameters  # the user's, in bins; NaN for none
+
+
+class _State(NamedTuple):
+    found: Found
+    kind: Int[Array, ""]  # of the start to try next
+    peaks: Scalar  # or else the zero peak to try next
+    known: Float[Array, " zeros"]  # the heights of the zero peaks that were fitted
+    zeros: Scalar  # how many were
+
+
+def _score(fit: Fit, given: _Given) -> Scalar:
+    prior = given.priors.guide.log_prior(jnp.abs(fit.parameters.gain) / given.pixel.unit + 1e-38)
+    return jnp.fmax(fit.log_likelihood - fit.penalty + prior, -jnp.inf)
+
+
+def _next_start(after: Int[Array, ""], best: Fit, given: _Given, camera: bool) -> Int[Array, ""]:
+    kind = jnp.int32(Kind.NONE)
+    for index, wanted in reversed(list(enumerate(starts.wanted(given.pixel, given.look, best, given.priors, camera=camera)))):
+        kind = jnp.where(wanted & (index > after), index, kind)
+    return kind
+
+
+def _climb_next(state: _State, given: _Given, camera: bool) -> tuple[Parameters, Fit]:
+    pixel, look, priors, users = given
+    parameters, held = starts.start_of(state.kind, pixel, look, priors)
+    parameters = select(state.kind == Kind.GIVEN, users, parameters)
+    parameters = select(state.kind == Kind.NONE, zero_peak.shift(state.found.fit.parameters, state.peaks), parameters)
+    later = (state.kind > Kind.TRANSFER) & (state.kind != Kind.GIVEN)
+    patience = jnp.minimum(priors.patience, jnp.where(later, _SECOND_PASSES, jnp.inf))
+    start = climb.Start(parameters, held, jnp.where(look.status == 0, patience, _BROKEN_PASSES))
+    return parameters, camera_climb.climb(pixel, start, priors.camera) if camera else climb.climb(pixel, start)
+
+
+def _attempt(state: _State, given: _Given, *, camera: bool) -> tuple[_State, Bool[Array, ""]]:
+    """Climb once, keep the better fit, and choose what to try next."""
+    pixel, look, priors, users = given
+    best, of_zero = state.found.fit, state.kind == Kind.NONE
+    start, fit = _climb_next(state, given, camera)
+
+    ahead = _score(fit, given) - _score(best, given)
+    # A fit that slid back to another peak says only that this one is no maximum.
+    height = jnp.fmax(fit.log_likelihood - fit.penalty - best.log_likelihood + best.penalty, -jnp.inf)
+    height = jnp.where(jnp.abs(fit.parameters.bias - start.bias) * start.gain > 0.5, -jnp.inf, height)
+    here, there = zero_peak.log_prior(pixel, best.parameters, jnp.stack([0.0, state.peaks]), priors)
+    better = jnp.where(of_zero, (height + there > here) & jnp.isnan(users.gain), ~(ahead <= 0.01))
+    known = jnp.where(of_zero, zero_peak.recorded(state.known, state.peaks, height, better), state.known)
+    apart = jnp.abs(fit.parameters.gain / best.parameters.gain - 1) * best.parameters.exposure[0] > 0.5
+    lead = jnp.where(better & ~of_zero, state.found.lead + ahead, state.found.lead)
+    lead = jnp.fmin(lead, jnp.where(apart & ~of_zero, jnp.abs(ahead), jnp.inf))
+    best = select(better, fit, best)._replace(iterations=best.iterations + fit.iterations)
+
+    kind = _next_start(state.kind, best, given, camera)
+    searched = judging.shows_peaks(pixel, best, priors) | ((pixel.stacks == 1) & (best.strength > 6) & best.converged)
+    searched &= (look.status == 0) & ~(camera & zero_peak.certain(best))
+    heights = jnp.where(searched | (PEAKS == 0), zero_peak.heights(best, known, priors), -jnp.inf)
+    peaks = zero_peak.worth_fitting(heights + zero_peak.log_prior(pixel, best.parameters, jnp.asarray(PEAKS), priors), known)
+    zeros = state.zeros + of_zero
+    going = (kind != Kind.NONE) | ((peaks != 0) & (zeros < _MOST_ZEROS))
+    return _State(Found(best, heights, lead), kind, peaks, known, zeros), going
+
+
+@functools.cache
+def _attempts(camera: bool) -> Callable[[_State, _Given], tuple[_State, Bool[Array, ""]]]:
+    return functools.partial(_attempt, camera=camera)
+
+
+def nothing_found(stacks: int) -> Found:
+    return Found(no_fit(stacks), jnp.where(PEAKS == 0, 0, -jnp.inf).astype(jnp.float32), jnp.float32(jnp.inf))
+
+
+def search(pixel: Pixel, look: Look, priors: Priors, start: Parameters, wanted: Bool[Array, ""], *, camera: bool) -> Found:
+    """From a ``start`` of the user's, a pixel keeps the zero peak that it climbs to."""
+    found, zero = nothing_found(pixel.stacks), jnp.float32(0)
+    given = _Given(pixel, look, priors, start)
+    kind = jnp.where(jnp.isnan(start.gain), _next_start(jnp.int32(-1), found.fit, given, camera), Kind.GIVEN)
+    state = _State(found, kind.astype(jnp.int32), zero, jnp.where(PEAKS == 0, zero, jnp.nan), zero)
+    return repeat(wanted, _attempts(camera), state, given, pixel.lanes.attempts).found

@@ -1,0 +1,102 @@
+"""Telegraph noise: a pixel whose bias jumps by a fixed step, down or up, in a share of the frames.
+
+Only a pixel that its best fit leaves in doubt is tried with jumps, and it keeps them only if they explain
+much more. The darkest stack's cumulants give the starts.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from pchem_jax.estimator import camera_climb, judging, zero_peak
+from pchem_jax.estimator.climb import Start
+from pchem_jax.estimator.gathering import repeat
+from pchem_jax.estimator.histograms import Data, Pixel, first_bin
+from pchem_jax.estimator.look import Look
+from pchem_jax.estimator.priors import Priors
+from pchem_jax.estimator.results import Fit, Found
+from pchem_jax.estimator.starts import bent_by, through_means
+from pchem_jax.kernels.model import Scalar, select
+
+EVIDENCE = 12.0
+"""The log-likelihood that the jumps must add."""
+
+_STARTS, _PASSES = 3, 25
+_USUAL_NOISE = 0.27  # e-, where the sensor's is unknown
+_BELOW = 2.4e-4  # the share of the zero peak that lies far below it
+
+
+class _Given(NamedTuple):
+    pixel: Pixel
+    look: Look
+    priors: Priors
+    medians: Float[Array, " stacks"]
+
+
+def _in_doubt(pixel: Pixel, look: Look, fit: Fit, priors: Priors) -> Bool[Array, ""]:
+    expected, (second, third) = _BELOW * fit.shape.expected_zeros.sum(), judging.moment_residuals(fit)
+    low_tail = fit.shape.below.sum() > expected + 4 * jnp.sqrt(expected) + 3
+    strained = jnp.maximum(jnp.where(judging.has_terms(fit), 0, second**2 + third**2), fit.shape.discord).max() > 15
+    peaks = judging.shows_peaks(pixel, fit, priors)
+    odd = jnp.where(peaks, judging.unusual_bias(pixel, fit, priors), (pixel.stacks > 1) & (priors.read_noise < 0.36))
+    return (low_tail | strained | odd | judging.misfit(pixel, look, fit)) & ~(priors.read_noise > 0.45)
+
+
+def _start(index: Int[Array, ""], base: Fit, given: _Given) -> tuple[Start, Float[Array, " 3"]]:
+    """Jumps both ways, of the size that the kurtosis gives; one way; and both ways in a quarter of frames."""
+    pixel, look, priors, medians = given
+    guided = (priors.guide.depth > 0) & ~priors.expects(look.comb.gain / pixel.unit) & (look.comb.strength < 25)
+    gain, stacks = jnp.where(guided, priors.guide.gain * pixel.unit, look.comb.gain), look.raw
+    darkest, noise = jnp.argmin(stacks.mean), jnp.where(priors.read_noise > 0, priors.read_noise, _USUAL_NOISE)
+    usual = jnp.where(jnp.isnan(priors.bias.likeliest), base.parameters.bias, (priors.bias.likeliest - pixel.offset) / pixel.unit)
+    dark = (pixel.stacks > 1) & ((stacks.mean[darkest] - usual) * gain < 1) | jnp.asarray(False)
+    dark |= (pixel.stacks > 1) & jnp.isnan(priors.bias.likeliest)
+    bias = jnp.where(dark, medians[darkest], usual)
+
+    mean = (stacks.mean[darkest] - bias) * gain
+    one_way = dark & (index == 1)
+    exposure = jnp.where(one_way, 0.02, jnp.maximum(mean, 0.02))
+    second = jnp.maximum(stacks.variance[darkest] * gain**2 - noise**2 - exposure, 0.04)
+    by_kurtosis = jnp.sqrt(jnp.maximum((stacks.fourth[darkest] * gain**4 - exposure) / second + 3 * second, 1.4 * second))
+    step = jnp.sqrt(second / jnp.where(index == 2, 0.25, jnp.where(index == 1, 0.1, 0.55)))
+    step = jnp.where(dark & (index == 0), by_kurtosis, step)
+    step = jnp.where(one_way, second / jnp.maximum(jnp.abs(mean), 0.03) + jnp.abs(mean), step).clip(0.45, 100)
+    share = jnp.where(one_way, jnp.abs(mean) / step, second / step**2).clip(0.02, 0.62)
+    upward = jnp.where(one_way, 0.5 + 0.47 * jnp.sign(mean), 0.5)
+    odds = share * jnp.stack([1 - upward, upward]) / (1 - share)
+
+    # The comb fixes the peak nearest the lead's mean, and a whole number of peaks lies below it.
+    reach = stacks.mean[0] - (look.comb.phase - jnp.round(look.comb.phase)) / gain - bias
+    bent = bent_by(jnp.maximum(reach * gain, 0), priors)
+    peaks = jnp.round(reach * gain - bent)
+    gain = jnp.where(dark & (peaks > 2) & ~guided, (peaks + bent) / reach, gain)
+    shifted = stacks._replace(mean=stacks.mean - step * share * (2 * upward - 1) / gain)
+    parameters = through_means(gain, bias, (1.15 * noise / gain) ** 2, shifted, priors)
+    return Start(parameters, base.held & False, jnp.minimum(priors.patience, _PASSES)), jnp.stack([step, *jnp.log(odds)])
+
+
+def _attempt(state: tuple[Fit, Int[Array, ""]], given: _Given) -> tuple[tuple[Fit, Int[Array, ""]], Bool[Array, ""]]:
+    (best, index), (pixel, look, priors, _) = state, given
+    start, jumps = _start(index, best, given)
+    fit = camera_climb.climb(pixel, start, priors.camera, jumps)
+
+    def height(of: Fit) -> Scalar:
+        return of.log_likelihood - of.penalty - EVIDENCE * judging.roughness(pixel, look, of) * (of.terms.step > 0)
+
+    better = (height(fit) > height(best)) & judging.shows_peaks(pixel, fit, priors)
+    best = select(better, fit, best)._replace(iterations=best.iterations + fit.iterations)
+    settled = (best.terms.step > 0) & best.converged & ~_in_doubt(pixel, look, _without_tail(best), priors)
+    return (best, index + 1), ~settled & (index + 1 < _STARTS)
+
+
+def _without_tail(fit: Fit) -> Fit:
+    return fit._replace(shape=fit.shape._replace(below=0 * fit.shape.below))
+
+
+def try_jumps(pixel: Pixel, data: Data, look: Look, found: Found, priors: Priors) -> Found:
+    wanted = (look.status == 0) & (found.fit.log_likelihood > -jnp.inf) & _in_doubt(pixel, look, found.fit, priors)
+    given = _Given(pixel, look, priors, pixel.bins.origin - first_bin(data.stacked.window) / pixel.unit)
+    fit, _ = repeat(wanted, _attempt, (found.fit, jnp.int32(0)), given, 8 * pixel.lanes.rare)
+    jumps = fit.terms.step > 0
+    return Found(fit, jnp.where(jumps & (zero_peak.PEAKS != 0), -jnp.inf, found.heights), jnp.where(jumps, jnp.inf, found.lead))

@@ -1,0 +1,190 @@
+"""Running the estimator on one device, a batch of pixels at a time."""
+
+import logging
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from pchem_jax.errors import InputError
+from pchem_jax.estimator import whole
+from pchem_jax.estimator.histograms import Data, Lanes
+from pchem_jax.estimator.priors import Priors
+from pchem_jax.estimator.verdict import Verdict
+from pchem_jax.estimator.windows import PIECE
+from pchem_jax.execution import binning, devices, loops, programs
+from pchem_jax.execution.binning import Histograms
+from pchem_jax.execution.samples import PatchSamples, Samples
+from pchem_jax.execution.traffic import Traffic
+from pchem_jax.parameters import Parameters
+
+Result = TypeVar("Result")
+
+CPU_BATCH, GPU_BATCH, SMALLEST_BATCH = 8192, 2**16, 256
+
+_CPU_LANES = Lanes(rare=16, passes=64, attempts=1024)
+_SHORTAGE = re.compile(
+    r"RESOURCE_EXHAUSTED|out of memory|CUFFT_ALLOC_FAILED|failed to (allocate|create cuFFT)|fft_plan != nullptr",
+    re.IGNORECASE,
+)
+
+log = logging.getLogger("pchem_jax")
+
+
+class Grid(NamedTuple):
+    """Bins that all pixels share, in DN."""
+
+    first: float  # the centre of the first
+    width: float
+    bins: int
+
+
+class Batch(NamedTuple):
+    """Binned pixels, on the device."""
+
+    data: Data
+    reference: Float[np.ndarray, " pixels"]
+    level: float
+    host: Histograms | None  # if the host binned them
+
+
+def _full_scale(dtype: np.dtype) -> float:
+    return np.inf if dtype.kind == "f" else float(np.iinfo(dtype).max)
+
+
+class Engine:
+    """One thread's way to one device.
+
+    With ``resident`` (a GPU) frames are sent once and binned there, and blocks are large. Without it (a CPU)
+    the host bins, and blocks fit the cache.
+    """
+
+    def __init__(self, device: jax.Device, batch: int, *, resident: bool, traffic: Traffic | None = None) -> None:
+        self.device, self.batch, self.resident, self.traffic = device, batch, resident, traffic or Traffic()
+        self._table: np.ndarray | None = None
+        self._priors: tuple[Priors | None, Priors | None] = None, None
+
+    @property
+    def lanes(self) -> Lanes:
+        return Lanes(self.batch // 256, self.batch // 16, self.batch) if self.resident else _CPU_LANES
+
+    def persevere(self, work: Callable[["Engine"], Result]) -> Result:
+        """Do some work, and whenever the device runs out of memory do it again in batches half the size."""
+        while True:
+            try:
+                with jax.default_device(self.device):
+                    return work(self)
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
+                if not _SHORTAGE.search(str(error)):
+                    raise
+                if self.batch <= SMALLEST_BATCH:
+                    raise InputError(
+                        f"{self.device} ran out of memory at the smallest batch. Close other programs that "
+                        "use it, or use --device cpu."
+                    ) from None
+            self.batch, self._table = self.batch // 2, None
+            log.warning("%s ran out of memory: shrinking the batch to %d pixels.", self.device, self.batch)
+
+    def run(self, program: Callable[[str], programs.Program], *arguments: PyTree) -> PyTree:
+        """Start a program. Arrays of the host among its arguments are sent."""
+        return self.traffic.run(program(self.device.platform), arguments, self.device)
+
+    def call(self, program: Callable[[str], programs.Program], *arguments: PyTree) -> PyTree:
+        return self.traffic.fetch(self.run(program, *arguments))
+
+    def bin_on_host(self, stacks: Sequence[Samples], columns: slice, *, keep: bool = False) -> Histograms:
+        """Unless they are to be kept, the counts are overwritten by the next call."""
+        if keep:
+            return binning.bin_pixels(stacks, columns, binning.new_table(len(stacks), self.batch), self.call)
+        if self._table is None or len(self._table) != len(stacks):
+            self._table = binning.new_table(len(stacks), self.batch)
+        return binning.bin_pixels(stacks, columns, self._table, self.call)
+
+    def place(self, stacks: Sequence[Samples], found: Histograms, level: float) -> Batch:
+        """Put histograms that the host made on the device. ``level`` is the sensor's, in DN."""
+        pixels = len(found.reference)
+        each = found.binned, found.reference.astype(np.float32), (found.reference - level).astype(np.float32)
+        if self.resident:
+            pieces = int(max(binned.window.size.max() for binned in found.binned) - 1) // PIECE + 1
+            dtype = np.uint16 if max(samples.count for samples in stacks) < 2**16 else np.float32
+            counts = found.table[:, :pieces, :pixels].astype(dtype)
+            table, rows, each = self.run(programs.fill_batch, counts, each, np.int32(pixels), self.batch)
+        else:
+            rows = np.where(np.arange(self.batch) < pixels, np.arange(self.batch, dtype=np.int32), np.int32(-1))
+            if pixels < self.batch:
+                each = jax.tree.map(lambda leaf: leaf.take(rows, 0), each)
+            table, rows, each = jax.device_put((found.table, rows, each), self.device, may_alias=True)
+        return Batch(Data(table, *self._of_stacks(stacks), each[0], rows, *each[1:]), found.reference, level, found)
+
+    def _of_stacks(self, stacks: Sequence[Samples]) -> Float[Array, "2 stacks"]:
+        each = np.array([(samples.count, _full_scale(samples.dtype)) for samples in stacks], np.float32)
+        found: Array = self.traffic.send(tuple(each.T), self.device)
+        return found
+
+    def bin(self, stacks: Sequence[PatchSamples], columns: slice, level: float) -> Batch:
+        """Bin the pixels ``columns``: on the device, unless the frames are too many or too wide for it."""
+        if not (self.resident and all(samples.suits_device for samples in stacks)):
+            return self.place(stacks, self.bin_on_host(stacks, columns), level)
+        pixels, binned = columns.stop - columns.start, []
+        nothing, offsets = np.zeros((len(stacks), 1, 1, PIECE), np.uint16), np.array([[0], [-level]], np.float32)
+        table, rows, offsets = self.run(programs.fill_batch, nothing, tuple(offsets), np.int32(pixels), self.batch)
+        for index, samples in enumerate(stacks):
+            step = None if samples.step is None else np.float32(samples.step)
+            if step is None and binned and samples.count < binning.FEWEST_FOR_STEP:
+                step = binned[0].window.step
+            table, own = self.run(programs.bin_stack, table, self._frames(samples, columns), np.int32(index), step)
+            binned.append(own)
+        return Batch(Data(table, *self._of_stacks(stacks), tuple(binned), rows, *offsets), np.zeros(pixels), level, None)
+
+    def _frames(self, samples: PatchSamples, columns: slice) -> Array | np.ndarray:
+        if (array := samples.source.array) is None:
+            return next(samples.chunks())[:, columns]
+        where = samples.source.kept.astype(np.int32), np.int32(samples.first_pixel + columns.start)
+        (home, *_) = array.devices()
+        part = self.traffic.run(programs.cut_pixels(home.platform), (array, *where, columns.stop - columns.start), home)
+        moved: Array = jax.device_put(part, self.device)
+        return moved
+
+    def fit(self, batch: Batch, priors: Priors, model: whole.Model, start: whole.Start = "auto") -> tuple[Verdict, Bool[Array, " batch"]]:
+        """The verdicts, on the host and with the bias in DN; and on the device, which pixels have a gain."""
+        pixels = len(batch.reference)
+        if self._priors[0] is not priors:
+            self._priors = priors, self.traffic.send(priors, self.device)
+        if isinstance(start, Parameters):
+            start, rows = start._replace(bias=start.bias - batch.reference), np.arange(self.batch)
+            start = Parameters(*(part.astype(np.float32).take(rows, 0, mode="clip") for part in start))
+
+        def run(stage: whole.Stage, *more: PyTree) -> PyTree:
+            program = programs.stage(stage, self.lanes, self.device.platform)
+            return self.traffic.run(program, (batch.data, self._priors[1], *more), self.device)
+
+        packed, fitted = whole.fit_pixel(run, model, start)
+        found: Verdict = packed.unpacked(self.traffic.fetch(packed.rows)[:, :pixels])
+        bias = batch.reference + found.middle + found.values.bias
+        return found._replace(values=found.values._replace(bias=bias)), fitted
+
+    def pooled(self, batch: Batch, included: Bool[Array, " batch"], stack: int, grid: Grid) -> Int[np.ndarray, " bins"]:
+        """The sum of some pixels' histograms of one stack."""
+        edge = grid.first - grid.width / 2
+        if self.resident:
+            where = np.array([edge - batch.level, grid.width], np.float32)
+            total: np.ndarray = self.call(programs.pool_histograms, batch.data, included, where, stack, grid.bins)
+            return total.astype(np.int64)
+        assert batch.host is not None
+        (window, ends), total = batch.host.binned[stack], np.zeros(grid.bins, np.int64)
+        lower, widths = (batch.host.edges(stack) - edge) / grid.width, window.width.astype(float) / grid.width
+        loops.add_to_grid(batch.host.table[stack], ends, np.array(included)[: len(ends)], lower, widths, total)
+        return total
+
+
+def make_engines(found: list[jax.Device], threads: int, tile_pixels: int, traffic: Traffic | None = None) -> list[Engine]:
+    """One engine a thread, dealt out over the devices. With ``traffic``, all take the GPU's path."""
+    resident = devices.is_resident(found[0]) or traffic is not None
+    batch = min(max(1 << (tile_pixels - 1).bit_length(), CPU_BATCH), GPU_BATCH) if resident else CPU_BATCH
+    return [
+        Engine(found[index % len(found)], batch, resident=resident, traffic=traffic)
+        for index in range(max(threads, len(found)))
+    ]

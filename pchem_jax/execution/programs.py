@@ -1,0 +1,190 @@
+"""The compiled programs: functions of one pixel, vmapped over a batch."""
+
+import functools
+import math
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree, Real
+
+from pchem_jax.estimator import whole, windows
+from pchem_jax.estimator.histograms import Binned, Data, Lanes
+from pchem_jax.estimator.priors import Priors
+from pchem_jax.estimator.windows import PIECE, PIECES
+
+CPU_OPTIONS = {
+    # A run's own threads keep the cores busy; XLA's would only split loops too short to gain by it.
+    "xla_cpu_multi_thread_eigen": False,
+    # The other passes, and the library calls, would take a pass's one loop over the bins apart.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter,tree-reduction-rewriter",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
+    # Sums may be reordered, without which that loop is not vectorised. All else stays IEEE arithmetic.
+    "xla_cpu_enable_fast_math": True,
+    "xla_cpu_fast_math_honor_nans": True,
+    "xla_cpu_fast_math_honor_infs": True,
+    "xla_cpu_fast_math_honor_division": True,
+    "xla_cpu_fast_math_honor_functions": True,
+}
+
+_EACH_PIXEL = Data(None, None, None, 0, 0, 0, 0)  # type: ignore[arg-type]
+
+
+class Program:
+    """A jitted function. While one thread compiles it, the others wait rather than compile too."""
+
+    def __init__(self, function: Callable[..., Any], platform: str, **options: Any) -> None:
+        self.source, self.options = function, options
+        self.tuning = dict(CPU_OPTIONS) if platform == "cpu" else {}
+        self.function = jax.jit(function, compiler_options=self.tuning, **options)
+        self._lock, self._known = threading.Lock(), set[Any]()
+
+    def __call__(self, *arguments: Any) -> Any:
+        key = tuple(getattr(each, "shape", None) for each in jax.tree.leaves(arguments)[:2])
+        with jax.enable_x64(False):
+            if key in self._known:
+                return self.function(*arguments)
+            with self._lock:
+                results = self._first_call(arguments)
+                self._known.add(key)
+                return results
+
+    def _first_call(self, arguments: tuple[Any, ...]) -> Any:
+        while True:
+            try:
+                return self.function(*arguments)
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
+                if not (unknown := [name for name in self.tuning if name in str(error)]):
+                    raise
+            self.tuning = {name: value for name, value in self.tuning.items() if name not in unknown}
+            self.function = jax.jit(self.source, compiler_options=self.tuning, **self.options)
+
+
+_creating = threading.Lock()
+
+
+def _shared(make: Callable[..., Program]) -> Callable[..., Program]:
+    """All threads get the same program for the same arguments."""
+    cached = functools.cache(make)
+
+    def get(*arguments: Any) -> Program:
+        with _creating:
+            return cached(*arguments)
+
+    return get
+
+
+@jax.tree_util.register_pytree_node_class
+class Packed:
+    """A tree of each pixel's results as one array, so that the host waits for it once."""
+
+    def __init__(self, rows: Float[Array, "fields pixels"], form: tuple[Any, ...]) -> None:
+        self.rows, self.form = rows, form
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "Packed":
+        leaves, structure = jax.tree.flatten(tree)
+        rows = jnp.concatenate([leaf.reshape(len(leaf), -1).T.astype(jnp.float32) for leaf in leaves])
+        return cls(rows, (structure, tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves)))
+
+    def unpacked(self, rows: Float[np.ndarray, "fields pixels"]) -> PyTree:
+        leaves, at = [], 0
+        for shape, dtype in self.form[1]:
+            leaves.append(rows[at : at + math.prod(shape)].T.reshape(-1, *shape).astype(dtype, copy=False))
+            at += math.prod(shape)
+        return self.form[0].unflatten(leaves)
+
+    def tree_flatten(self) -> tuple[tuple[Array], tuple[Any, ...]]:
+        return (self.rows,), self.form
+
+    @classmethod
+    def tree_unflatten(cls, form: tuple[Any, ...], leaves: tuple[Array]) -> "Packed":
+        return cls(leaves[0], form)
+
+
+@_shared
+def stage(function: whole.Stage, lanes: Lanes, platform: str) -> Program:
+    """One stage of the estimator, for a batch. The last also tells which pixels have a gain."""
+
+    @functools.wraps(function)
+    def of_batch(data: Data, priors: Priors, *more: PyTree) -> PyTree:
+        found = jax.vmap(functools.partial(function, lanes), (_EACH_PIXEL, None, *[0] * len(more)))(data, priors, *more)
+        return (Packed.of(found), jnp.isfinite(found.values.gain)) if function is whole.conclude else found
+
+    return Program(of_batch, platform)
+
+
+@_shared
+def choose_windows(platform: str) -> Program:
+    return Program(jax.vmap(windows.choose_window, (1, 0, None, None)), platform)
+
+
+@_shared
+def code_steps(platform: str) -> Program:
+    return Program(jax.vmap(windows.code_step, 1), platform)
+
+
+def _padded(tree: PyTree, batch: int) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.pad(leaf, [(0, batch - len(leaf))] + [(0, 0)] * (leaf.ndim - 1), "edge"), tree)
+
+
+@_shared
+def bin_stack(platform: str) -> Program:
+    """Bin one stack's frames into the table. With no ``step``, each pixel's samples show their own."""
+
+    def bin_stack(
+        table: Float[Array, "stacks pieces batch bins"],
+        frames: Real[Array, "frames pixels"],
+        stack: Int[Array, ""],
+        step: Float[Array, " *batch"] | None,
+    ) -> tuple[Float[Array, "stacks pieces batch bins"], Binned]:
+        steps = None if step is None else jnp.broadcast_to(step, table.shape[2])[: frames.shape[1]]
+        counts, binned = jax.vmap(windows.histogram, (1, 0, None))(frames, steps, jnp.asarray(len(table) > 1))
+        pieces = counts.reshape(-1, PIECES, PIECE).swapaxes(0, 1)[None]
+        return jax.lax.dynamic_update_slice(table, pieces, (stack, 0, 0, 0)), _padded(Binned(*binned), table.shape[2])
+
+    return Program(bin_stack, platform, donate_argnums=0)
+
+
+@_shared
+def cut_pixels(platform: str) -> Program:
+    """Some frames of a run of pixels, from a stack that is already on a device."""
+
+    def cut_pixels(stack: Real[Array, "frames rows columns"], frames: Int[Array, " kept"], first: Int[Array, ""], count: int) -> Array:
+        return jax.lax.dynamic_slice_in_dim(stack.reshape(len(stack), -1), first, count, 1)[frames]
+
+    return Program(cut_pixels, platform, static_argnums=3)
+
+
+@_shared
+def fill_batch(platform: str) -> Program:
+    """Make a whole batch of the part that holds pixels, so that only that part is sent."""
+
+    def fill_batch(counts: Real[Array, "stacks pieces pixels bins"], each: PyTree, pixels: Int[Array, ""], batch: int) -> PyTree:
+        room = [(0, 0), (0, PIECES - counts.shape[1]), (0, batch - counts.shape[2]), (0, 0)]
+        rows = jnp.arange(batch)
+        return jnp.pad(counts.astype(jnp.float32), room), jnp.where(rows < pixels, rows, -1), _padded(each, batch)
+
+    return Program(fill_batch, platform, static_argnums=3)
+
+
+@_shared
+def pool_histograms(platform: str) -> Program:
+    """As `loops.add_to_grid`. ``grid`` holds its lower edge above the sensor's level, and a cell's width."""
+
+    def pool_histograms(data: Data, included: Bool[Array, " batch"], grid: Float[Array, " 2"], stack: int, cells: int) -> Int[Array, " cells"]:
+        window, ends = data.binned[stack]
+        index = jnp.arange(PIECES * PIECE, dtype=jnp.float32).reshape(PIECES, 1, PIECE)
+        width = window.width[:, None] / grid[1]
+        place = (data.level + window.middle + window.edge - grid[0])[:, None] / grid[1] + width * index
+        counts = jnp.where(included[:, None] & (index <= ends[:, 1:]), data.table[stack], 0)
+        cell = jnp.floor(place + 1e-4)
+        below = jnp.round(counts * jnp.minimum((cell + 1 - place) / width, 1))
+        at, total = jnp.nan_to_num(cell).clip(-2, cells).astype(jnp.int32) + 2, jnp.zeros(cells + 4, jnp.uint32)
+        return total.at[at].add(below.astype(jnp.uint32)).at[at + 1].add((counts - below).astype(jnp.uint32))[2:-2]
+
+    return Program(pool_histograms, platform, static_argnums=(3, 4))

@@ -1,0 +1,56 @@
+"""Everything that passes between the host and a device goes through here, so that it can be counted."""
+
+import contextvars
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+
+class Traffic:
+    def send(self, tree: PyTree, device: jax.Device) -> PyTree:
+        return jax.device_put(tree, device)
+
+    def run(self, program: Callable[..., PyTree], arguments: tuple[Any, ...], device: jax.Device) -> PyTree:
+        """Start a program, which takes the arrays of the host among its arguments to ``device``."""
+        with jax.default_device(device):
+            return program(*arguments)
+
+    def fetch(self, tree: PyTree) -> PyTree:
+        return jax.tree.map(np.asarray, tree)
+
+
+class CountedTraffic(Traffic):
+    """Counts bytes and waits. It also waits for each program, so that its time is known."""
+
+    def __init__(self) -> None:
+        self.sent, self.waits, self.device_seconds = 0, 0, 0.0
+        self._lock = threading.Lock()
+
+    def _count(self, tree: PyTree) -> None:
+        with self._lock:
+            self.sent += sum(leaf.nbytes for leaf in jax.tree.leaves(tree) if isinstance(leaf, np.ndarray | np.generic))
+
+    def send(self, tree: PyTree, device: jax.Device) -> PyTree:
+        self._count(tree)
+        return super().send(tree, device)
+
+    def run(self, program: Callable[..., PyTree], arguments: tuple[Any, ...], device: jax.Device) -> PyTree:
+        self._count(arguments)
+        results = super().run(program, arguments, device)
+        began = time.perf_counter()
+        jax.block_until_ready(results)
+        self.device_seconds += time.perf_counter() - began
+        return results
+
+    def fetch(self, tree: PyTree) -> PyTree:
+        self.waits += len(jax.tree.leaves(tree))
+        return super().fetch(tree)
+
+
+counted: contextvars.ContextVar[CountedTraffic | None] = contextvars.ContextVar("counted", default=None)
+"""While this is set, a run takes the GPU's path on any device, on one thread, and is counted."""

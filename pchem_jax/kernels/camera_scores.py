@@ -1,0 +1,127 @@
+"""One pass over a histogram under the camera model: its likelihood, slope and Fisher information.
+
+A stack's own coordinates are the tilt and sharpness of its electrons. The shared ones are the bias, the peak
+spacing, the log of sigma squared and the bend; with telegraph noise also the step, and the log odds of a jump
+down and of a jump up.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from pchem_jax.kernels.camera import Electrons
+from pchem_jax.kernels.evaluation import Comparison, comparison_terms, outlier_floor
+from pchem_jax.kernels.model import Histogram, Scalar, log_poisson
+from pchem_jax.kernels.sums import add_up
+
+PLAIN, TELEGRAPH = 4, 7
+"""The number of shared coordinates."""
+
+
+class Counts(NamedTuple):
+    """One stack's electrons, and the sums over them that a pass needs."""
+
+    electrons: Electrons
+    log_total: Scalar
+    mean: Scalar
+    poisson: Scalar  # the mean of what the sharpness multiplies
+
+
+class Scores(NamedTuple):
+    log_likelihood: Float[Array, " stacks"]
+    kept: Float[Array, " stacks"]
+    variance: Float[Array, " stacks"]  # of the kept samples, in electrons
+    comparison: Comparison
+    slope: Float[Array, "stacks coordinates"]
+    information: Float[Array, "stacks coordinates coordinates"]
+
+    @classmethod
+    def of(cls, sums: Float[Array, "stacks sums"], shared: int) -> "Scores":
+        size, kept = shared + 2, jnp.maximum(sums[:, 1], 1e-3)
+        rows, columns = np.indices((size, size))
+        later, earlier = np.maximum(rows, columns), np.minimum(rows, columns)
+        information = sums[:, 8 + size + later * (later + 1) // 2 + earlier] * kept[:, None, None]
+        variance = sums[:, 3] / kept - (sums[:, 2] / kept) ** 2
+        return cls(sums[:, 0], sums[:, 1], variance, Comparison(*sums.T[4:8]), sums[:, 8 : 8 + size], information)
+
+
+def sum_count(shared: int) -> int:
+    return 8 + (shared + 2) * (shared + 5) // 2
+
+
+def bend_share(k: Float[Array, " *k"], peaks: Scalar) -> Float[Array, " *k"]:
+    """The share of the bend at peak k: the spacing changes evenly over the first ``peaks``, then stays."""
+    return 1 - jnp.clip(1 - k * (1 / peaks), 0.0, 1.0) ** 2
+
+
+def jump_shares(shared: Float[Array, f" {TELEGRAPH}"]) -> tuple[Scalar, Scalar]:
+    """The shares of the frames that lie a step down and a step up."""
+    down, up = jnp.exp(shared[5]), jnp.exp(shared[6])
+    return down / (1 + down + up), up / (1 + down + up)
+
+
+def _level(
+    signal: Float[Array, " bins"], counts: Counts, bend: Scalar, peaks: Scalar, precision: Scalar, terms: int
+) -> list[Float[Array, " bins"]]:
+    """Sums over the ``terms`` nearest peaks: of their densities, and of these times what the scores need."""
+    centre, tilt, sharpness = counts.electrons
+    first = jnp.maximum(jnp.floor(signal - bend * bend_share(signal, peaks) + 1 - terms / 2), 0.0)
+    poisson, sums = log_poisson(first, centre), []
+    for index in range(terms):
+        k = first + index
+        poisson = poisson + jnp.log(centre / k) if index else poisson
+        share = bend_share(k, peaks)
+        miss = signal - k - bend * share
+        term = jnp.exp(sharpness * poisson + tilt * (k - centre) - counts.log_total - 0.5 * precision * miss**2)
+        pull = term * miss
+        new = [term, term * (k - counts.mean), term * (poisson - counts.poisson), pull, pull * miss, pull * share]
+        sums = [old + more for old, more in zip(sums, new, strict=True)] if index else new
+    return sums
+
+
+def evaluate(
+    counts: Counts, shared: Float[Array, " shared"], peaks: Scalar, histogram: Histogram
+) -> Float[Array, " sums"]:
+    """The sums that make up one stack's `Scores`."""
+    gain, variance, bend = 1 / shared[1], jnp.exp(shared[2]), shared[3]
+    noise = jnp.sqrt(variance + histogram.blur) * gain
+    precision, signal = 1 / noise**2, (histogram.values - shared[0]) * gain
+    height = gain / (noise * math.sqrt(2 * math.pi))
+    if len(shared) == PLAIN:
+        sums, jumps = [height * each for each in _level(signal, counts, bend, peaks, precision, 4)], []
+    else:
+        down, up = jump_shares(shared)
+        lower, middle, upper = (
+            [height * weight * each for each in _level(signal - side * shared[4], counts, bend, peaks, precision, 3)]
+            for side, weight in ((-1, down), (0, 1 - down - up), (1, up))
+        )
+        sums = [a + b + c for a, b, c in zip(lower, middle, upper, strict=True)]
+        jumps = [(upper[3] - lower[3]) * precision, lower[0] - down * sums[0], upper[0] - up * sums[0]]
+    density, by_tilt, by_sharpness, pull, squares, by_bend = sums
+    slopes = [  # of the density, along each coordinate
+        by_tilt,
+        by_sharpness,
+        pull * (precision * gain),
+        (pull * signal - squares) * (precision * gain),
+        (squares * precision - density) * (0.5 * variance / (variance + histogram.blur)),
+        by_bend * precision,
+        *jumps,
+    ]
+    either = density + outlier_floor(histogram, jnp.sqrt(counts.mean + noise**2) / gain)
+    inverse, apart = 1 / either, signal - counts.mean
+    belongs = density * inverse
+    weights, chance = histogram.counts * belongs, histogram.width * inverse
+    return add_up(
+        [
+            histogram.counts * jnp.log(either),
+            weights,
+            weights * apart,
+            weights * apart**2,
+            *comparison_terms(histogram, density, belongs, signal, counts.mean, noise),
+            *(histogram.counts * inverse * slope for slope in slopes),
+            *(chance * slopes[i] * slopes[j] for i in range(len(slopes)) for j in range(i + 1)),
+        ]
+    )
