@@ -11,9 +11,9 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
+from pchem_jax.pipeline import devices, engine, programs
 
 import pchem_jax as pj
-from pchem_jax.pipeline import devices, engine, programs
 
 COSTS = ("flops", "transcendentals", "bytes accessed", "bytes on the bus")
 

@@ -10,14 +10,14 @@ from pchem_jax._version import __version__
 
 if TYPE_CHECKING:
     from pchem_jax import plots
+    from pchem_jax.characterization.pixel import PixelFit, fit
+    from pchem_jax.characterization.transfer import photon_transfer
+    from pchem_jax.characterization.whole_sensor import characterize
     from pchem_jax.errors import InputError
+    from pchem_jax.estimator.alone import estimate, starting_point
     from pchem_jax.kernels.em import e_step, m_step
     from pchem_jax.kernels.model import density, fourier_transform, log_density
-    from pchem_jax.kernels.starting_point import starting_point
     from pchem_jax.parameters import Parameters
-    from pchem_jax.pipeline.characterize import characterize
-    from pchem_jax.pipeline.single import PixelFit, fit
-    from pchem_jax.pipeline.transfer import photon_transfer
     from pchem_jax.results.maps import SensorMaps, load
     from pchem_jax.simulation.sensor import simulate
     from pchem_jax.status import Status
@@ -25,20 +25,21 @@ if TYPE_CHECKING:
 _HOMES = {
     "InputError": "errors",
     "Parameters": "parameters",
-    "PixelFit": "pipeline.single",
+    "PixelFit": "characterization.pixel",
     "SensorMaps": "results.maps",
     "Status": "status",
-    "characterize": "pipeline.characterize",
+    "characterize": "characterization.whole_sensor",
     "density": "kernels.model",
     "e_step": "kernels.em",
-    "fit": "pipeline.single",
+    "estimate": "estimator.alone",
+    "fit": "characterization.pixel",
     "fourier_transform": "kernels.model",
     "load": "results.maps",
     "log_density": "kernels.model",
     "m_step": "kernels.em",
-    "photon_transfer": "pipeline.transfer",
+    "photon_transfer": "characterization.transfer",
     "simulate": "simulation.sensor",
-    "starting_point": "kernels.starting_point",
+    "starting_point": "estimator.alone",
 }
 
 __all__ = ["__version__", "plots", *_HOMES]

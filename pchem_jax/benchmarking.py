@@ -11,8 +11,8 @@ import numpy as np
 import psutil
 from jaxtyping import Real
 
-from pchem_jax.pipeline.characterize import characterize
-from pchem_jax.pipeline.devices import find_devices
+from pchem_jax.characterization.whole_sensor import characterize
+from pchem_jax.execution.devices import find_devices
 from pchem_jax.simulation.scoring import score
 from pchem_jax.simulation.sensor import simulate
 

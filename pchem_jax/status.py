@@ -22,6 +22,7 @@ class Status(enum.IntFlag):
     NOISY = 256
     OUTLIERS = 512
     NO_DATA = 1024
+    STACK_FAULT = 2048
 
     @property
     def reasons(self) -> list[str]:
@@ -42,20 +43,19 @@ _ADVICE = {
         "No electron peaks show, so one stack cannot give the gain: a dark stack is needed, with light on "
         "the main one."
     ),
-    Status.NOT_CONVERGED: "The fit did not settle: inspect the pixel, and take more frames or a dark stack.",
+    Status.NOT_CONVERGED: "The fit did not settle: inspect the pixel, and take more frames.",
     Status.PEAKS_UNRESOLVED: (
-        "The peaks are too faint to fix the gain: take more frames or a quieter scan mode, or add a dark "
-        "stack and more light."
+        "The peaks are too faint to fix the gain: take more frames, more light or a quieter scan mode."
     ),
     Status.ZERO_PEAK_AMBIGUOUS: (
         "Another peak may be the zero, which would move bias and exposure by whole electrons while the gain "
-        "holds: add a dark stack, or lower the light."
+        "holds: add frames with little or no light."
     ),
     Status.MISFIT: (
-        "The histogram is not Poisson peaks of one width: look for telegraph noise, unsteady light or "
-        "uneven peak spacing."
+        "The model does not describe the histogram: inspect the pixel, and look for unsteady light or bias."
     ),
     Status.NOISY: "The read noise is over three times the sensor's median: mask the pixel when counting.",
     Status.OUTLIERS: "Well over 5% of the samples are outliers: look for spoiled frames or a hot pixel.",
     Status.NO_DATA: "Too few samples are finite numbers: check how the frames were processed.",
+    Status.STACK_FAULT: "Something is wrong with a whole stack: the warnings name it.",
 }

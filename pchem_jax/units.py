@@ -3,23 +3,37 @@
 import numpy as np
 
 _FITTED = {"gain": "e-/DN", "bias": "DN", "sigma": "DN", "read_noise": "e-", "exposure": "e-/frame"}
-_DIAGNOSTICS = {"status": "flags", "iterations": "passes", "outliers": "samples", "log_likelihood": "nats"}
+_TERMS = {"bend": "e-", "dispersion": "ratio", "telegraph_step": "e-", "telegraph_share": "fraction"}
+_DIAGNOSTICS = {
+    "telegraph_balance": "ratio",
+    "status": "flags",
+    "iterations": "passes",
+    "outliers": "samples",
+    "log_likelihood": "nats",
+}
 _INTEGERS = {"status": np.uint16, "iterations": np.uint16, "outliers": np.int32}
 
 
-def quantity_units(*, levels: int, dark: bool, timed: bool) -> dict[str, str]:
+def quantity_units(*, levels: int, dark: bool, timed: bool = False, response: bool = False) -> dict[str, str]:
     """The fitted quantities of a run, each with its unit."""
     units = _FITTED | {f"level_{index + 1}_exposure": "e-/frame" for index in range(levels)}
     if dark:
         units |= {"dark_exposure": "e-/frame", "photon_exposure": "e-/frame"}
     if dark and timed:
         units["dark_current"] = "e-/s"
-    return units
+    others = [*(f"level_{index + 1}" for index in range(levels)), *["dark"] * dark]
+    return (
+        units
+        | _TERMS
+        | {f"{role}_dispersion": "ratio" for role in others}
+        | ({"loss": "fraction"} if response else {})
+    )
 
 
 def map_units(quantities: dict[str, str]) -> dict[str, str]:
     """Every map of a run: the quantities, their standard errors and the diagnostics."""
-    return quantities | {f"{name}_stderr": unit for name, unit in quantities.items()} | _DIAGNOSTICS
+    errors = {f"{name}_stderr": unit for name, unit in quantities.items() if name != "loss"}
+    return quantities | errors | _DIAGNOSTICS
 
 
 def map_type(name: str, *, precise: bool) -> np.dtype:

@@ -7,16 +7,16 @@ from unittest import mock
 import jax
 import numpy as np
 import pytest
+from pchem_jax.kernels.driver import initial_state
+from pchem_jax.pipeline import devices, engine, programs
+from pchem_jax.pipeline.packing import Packed
 from support import QUANTITIES, small
 
 import pchem_jax as pj
 from pchem_jax import planning
-from pchem_jax.kernels.driver import initial_state
 from pchem_jax.kernels.model import Histogram
 from pchem_jax.kernels.moments import Moments
 from pchem_jax.kernels.spectrum import Guide
-from pchem_jax.pipeline import devices, engine, programs
-from pchem_jax.pipeline.packing import Packed
 
 HAS_GPU = jax.default_backend() == "gpu"
 

@@ -8,9 +8,9 @@ import typer
 
 import pchem_jax as pj
 from pchem_jax.cli import console
-from pchem_jax.cli.cache import enable_cache
 from pchem_jax.cli.options import Device, Overwrite, one_stack, with_reading_options
 from pchem_jax.errors import InputError
+from pchem_jax.execution.cache import enable_cache
 
 
 def _prior(text: str | None) -> Any:

@@ -45,7 +45,7 @@ def demo(
     """Simulate a small qCMOS with some bad pixels, map it, and compare with the truth."""
     import numpy as np
 
-    from pchem_jax.pipeline.devices import find_devices
+    from pchem_jax.execution.devices import find_devices
     from pchem_jax.simulation.saving import save_simulation
     from pchem_jax.simulation.scoring import score, score_lines
     from pchem_jax.simulation.sensor import Sensor

@@ -9,8 +9,8 @@ import typer
 
 import pchem_jax as pj
 from pchem_jax.cli import console
-from pchem_jax.cli.cache import enable_cache
 from pchem_jax.cli.options import Device, Overwrite, one_stack, with_reading_options
+from pchem_jax.execution.cache import enable_cache
 
 if TYPE_CHECKING:
     from pchem_jax.results.flux import Flux

@@ -9,9 +9,9 @@ import typer
 
 import pchem_jax as pj
 from pchem_jax.cli import console
-from pchem_jax.cli.cache import enable_cache
 from pchem_jax.cli.options import Overwrite, given, one_stack, with_reading_options
 from pchem_jax.errors import InputError
+from pchem_jax.execution.cache import enable_cache
 
 if TYPE_CHECKING:
     from pchem_jax.report.inspector.pixel import Pixel
@@ -30,9 +30,9 @@ def _fitted_pixel(
     picture: Path,
     model: str | None,
 ) -> "Pixel":
+    from pchem_jax.characterization.request import open_stacks
     from pchem_jax.files.inputs import refuse_inputs
     from pchem_jax.files.readers import ReadOptions
-    from pchem_jax.pipeline.request import open_stacks
     from pchem_jax.report.inspector.fresh import fresh_pixel
     from pchem_jax.report.inspector.pixel import within
 

@@ -7,9 +7,9 @@ from typing import Annotated, Any
 import typer
 
 from pchem_jax import spelling
-from pchem_jax.cli.cache import enable_cache
 from pchem_jax.cli.options import Json, Shape, parse_shape, save_json
 from pchem_jax.errors import InputError
+from pchem_jax.execution.cache import enable_cache
 
 
 def _share(text: str) -> float:

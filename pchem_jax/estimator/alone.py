@@ -51,7 +51,9 @@ class Estimate(NamedTuple):
 def _runner(counts: Float[Array, " bins"], binned: Binned, frames: Scalar, full_scale: float) -> Any:
     """What `whole.fit_pixel` needs to fit one histogram."""
     table, zero = counts.reshape(1, PIECES, 1, PIECE), jnp.float32(0)
-    data = Data(table, frames[None], jnp.full(1, full_scale, jnp.float32), (binned,), jnp.int32(0), zero, zero)
+    data = Data(
+        table, frames[None], jnp.full(1, full_scale, jnp.float32), (binned,), jnp.int32(0), zero, zero
+    )
     priors = jax.tree.map(jnp.asarray, no_priors(1))
     return lambda stage, *more: stage(_LANES, data, priors, *more)
 
@@ -69,7 +71,9 @@ def _estimate(samples: Real[Array, " frames"]) -> Estimate:
 
     values = plain(found.values)._replace(bias=found.values.bias + found.middle)
     rounded = jnp.abs(found.middle) > jnp.where(whole_numbers, _EXACT - 2**16, _EXACT * values.sigma / 8)
-    return Estimate(*values, plain(found.errors), (found.status | rounded * Status.NO_DATA).astype(jnp.uint16))
+    return Estimate(
+        *values, plain(found.errors), (found.status | rounded * Status.NO_DATA).astype(jnp.uint16)
+    )
 
 
 def estimate(samples: Real[ArrayLike, " frames"]) -> Estimate:
@@ -87,7 +91,11 @@ def estimate(samples: Real[ArrayLike, " frames"]) -> Estimate:
     ([True, True, True], 0.043)
     """
     array = jnp.asarray(samples)
-    if array.ndim != 1 or len(array) < MIN_FRAMES or not jnp.isdtype(array.dtype, ("integral", "real floating")):
+    if (
+        array.ndim != 1
+        or len(array) < MIN_FRAMES
+        or not jnp.isdtype(array.dtype, ("integral", "real floating"))
+    ):
         raise InputError(
             f"estimate takes one pixel's samples, at least {MIN_FRAMES} real numbers, not {array.dtype} of shape "
             f"{array.shape}. For (pixels, frames) use jax.vmap(estimate)."
@@ -98,7 +106,9 @@ def estimate(samples: Real[ArrayLike, " frames"]) -> Estimate:
     return found
 
 
-def _regular(values: Float[Array, " values"], counts: Float[Array, " values"], bins: int) -> tuple[Array, Binned]:
+def _regular(
+    values: Float[Array, " values"], counts: Float[Array, " values"], bins: int
+) -> tuple[Array, Binned]:
     """Bin values in whole multiples of the smallest gap between them."""
     used = jnp.isfinite(values) & (counts > 0)
     lowest = jnp.where(used, values, jnp.inf).min()
@@ -107,18 +117,26 @@ def _regular(values: Float[Array, " values"], counts: Float[Array, " values"], b
     step = jnp.clip(jnp.where(gaps > 0, gaps, jnp.inf).min(), span / 2**20, span)
     width, mean = step * jnp.ceil((span + step) / (step * bins)), (values * counts).sum() / counts.sum()
     index = jnp.floor((values + step / 2) / width)
-    window = Window(lowest + mean, -mean - step / 2, width, step, lowest + jnp.nan, lowest, 0 * step, index.max() + 1)
+    window = Window(
+        lowest + mean, -mean - step / 2, width, step, lowest + jnp.nan, lowest, 0 * step, index.max() + 1
+    )
     binned = jnp.zeros(BINS, jnp.float32).at[index.astype(jnp.int32)].add(counts, mode="drop")
     return binned, Binned(window, jnp.stack([0 * step, index.max()]))
 
 
 @functools.partial(jax.jit, static_argnames=("method", "bins"))
-def _starting_point(values: Float[Array, " values"], counts: Float[Array, " values"], method: str, bins: int) -> Parameters:
+def _starting_point(
+    values: Float[Array, " values"], counts: Float[Array, " values"], method: str, bins: int
+) -> Parameters:
     binned, (window, ends) = _regular(values, counts, min(bins, BINS))
     run = _runner(binned, Binned(window, ends), binned.sum(), jnp.inf)
     work = run(whole.look_at)
     work = work._replace(look=work.look._replace(status=0 * work.look.status))
-    start = run(whole.start_as_the_paper, work).start if method == "paper" else run(whole.fit_paper, work).found.fit.parameters
+    start = (
+        run(whole.start_as_the_paper, work).start
+        if method == "paper"
+        else run(whole.fit_paper, work).found.fit.parameters
+    )
     bias = window.middle + first_bin(window) + start.bias * window.width
     return Parameters(start.exposure[0], start.gain / window.width, bias, start.sigma * window.width)
 

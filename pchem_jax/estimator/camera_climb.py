@@ -17,7 +17,15 @@ from pchem_jax.estimator.priors import CameraPrior
 from pchem_jax.estimator.results import Fit, Shape, Terms, peak_strength
 from pchem_jax.kernels import scoring
 from pchem_jax.kernels.camera import SHARPNESS, Electrons, Tally, tally
-from pchem_jax.kernels.camera_scores import PLAIN, Counts, Scores, bend_share, evaluate, jump_shares, sum_count
+from pchem_jax.kernels.camera_scores import (
+    PLAIN,
+    Counts,
+    Scores,
+    bend_share,
+    evaluate,
+    jump_shares,
+    sum_count,
+)
 from pchem_jax.kernels.model import Scalar, select
 from pchem_jax.parameters import Parameters
 
@@ -79,7 +87,9 @@ def _prior(point: _Point, prior: CameraPrior) -> tuple[_Point, _Point]:
     """How far a point lies from the prior's mean, and the prior's precision."""
     size, zeros = len(point.shared), 0 * prior.sharpness
     mean = jnp.stack([0.0, 0.0, 0.0, prior.bend, 0.0, _ODDS, _ODDS][:size])
-    precision = jnp.stack([0.0, 0.0, 0.0, prior.bend_spread**-2, 0.0, _ODDS_SPREAD**-2, _ODDS_SPREAD**-2][:size])
+    precision = jnp.stack(
+        [0.0, 0.0, 0.0, prior.bend_spread**-2, 0.0, _ODDS_SPREAD**-2, _ODDS_SPREAD**-2][:size]
+    )
     apart = _Point(point.own - jnp.stack([zeros, prior.sharpness], 1), point.shared - mean)
     return apart, _Point(jnp.stack([zeros, prior.sharpness_spread**-2], 1), precision)
 
@@ -92,14 +102,21 @@ def _penalty(point: _Point, prior: CameraPrior) -> Scalar:
 def _system(point: _Point, scores: Scores, prior: CameraPrior) -> _System:
     (apart, precision), information = _prior(point, prior), scores.information
     slope = _Point(
-        scores.slope[:, :2] - precision.own * apart.own, scores.slope[:, 2:].sum(0) - precision.shared * apart.shared
+        scores.slope[:, :2] - precision.own * apart.own,
+        scores.slope[:, 2:].sum(0) - precision.shared * apart.shared,
     )
-    a, b, c = information[:, 0, 0] * 1.00001 + 1e-3, information[:, 0, 1], information[:, 1, 1] + precision.own[:, 1]
+    a, b, c = (
+        information[:, 0, 0] * 1.00001 + 1e-3,
+        information[:, 0, 1],
+        information[:, 1, 1] + precision.own[:, 1],
+    )
     inverse_own = (jnp.stack([c, -b, -b, a], 1) / (a * c - b * b)[:, None]).reshape(-1, 2, 2)
     cross, shared = information[:, :2, 2:], information[:, 2:, 2:].sum(0)
     lean = (inverse_own[..., None] * cross[:, None]).sum(2)
     shared = shared + jnp.diag(precision.shared + 1e-6 * jnp.diagonal(shared) + 1e-4)
-    return _System(slope, inverse_own, lean, _inverse(shared - (cross[..., None] * lean[:, :, None]).sum((0, 1))))
+    return _System(
+        slope, inverse_own, lean, _inverse(shared - (cross[..., None] * lean[:, :, None]).sum((0, 1)))
+    )
 
 
 def _tallies(point: _Point, centre: Float[Array, " stacks"]) -> tuple[Electrons, Tally]:
@@ -125,8 +142,12 @@ def _advance(state: _State, given: _Given) -> tuple[_State, Bool[Array, ""]]:
     pixel, prior, centre, patience = given
     electrons, tallies = _tallies(state.trial, centre)
     counts = Counts(electrons, tallies.log_total, tallies.mean, (tallies.weights * tallies.poisson).sum(1))
-    tried = over_bins(pixel, lambda own, piece: evaluate(own, state.trial.shared, prior.bend_peaks, piece), counts)
-    gained = (tried[:, 0] - state.sums[:, 0]).sum() - _penalty(state.trial, prior) + _penalty(state.best, prior)
+    tried = over_bins(
+        pixel, lambda own, piece: evaluate(own, state.trial.shared, prior.bend_peaks, piece), counts
+    )
+    gained = (
+        (tried[:, 0] - state.sums[:, 0]).sum() - _penalty(state.trial, prior) + _penalty(state.best, prior)
+    )
     rose = (gained > -5e-7 * (tried[:, 1] * (4 + centre)).sum()) & jnp.isfinite(tried.sum())
     best, sums = select(rose, (state.trial, tried), (state.best, state.sums))
 
@@ -140,7 +161,9 @@ def _advance(state: _State, given: _Given) -> tuple[_State, Bool[Array, ""]]:
     # The change of slope along the last step shows how far the information misjudges the curvature.
     last = jax.tree.map(jnp.subtract, state.trial, state.best)
     curved = (1 - slope.dot(last) / state.slope) / state.length
-    length = jnp.where(rose, jnp.where(state.slope > 0, 1 / jnp.clip(curved, 0.5, 4.0), 1.0), state.length / 3)
+    length = jnp.where(
+        rose, jnp.where(state.slope > 0, 1 / jnp.clip(curved, 0.5, 4.0), 1.0), state.length / 3
+    )
     trial, length = _moved(best, step, jnp.where(converged, jnp.minimum(length, 1.0), length), given)
 
     noise = jnp.exp(best.shared[2] / 2) / best.shared[1]
@@ -157,7 +180,9 @@ def _model_error(tallies: Tally, kept: Float[Array, " stacks"], bend: Scalar, pr
     little of it is left, and a small departure from the assumed shape passes for a change of gain.
     """
     weights = tallies.weights * (kept / kept.sum())[:, None]
-    k, share = (each - (weights * each).sum() for each in (tallies.k, bend_share(tallies.k, prior.bend_peaks)))
+    k, share = (
+        each - (weights * each).sum() for each in (tallies.k, bend_share(tallies.k, prior.bend_peaks))
+    )
     mimicked = (weights * k * share).sum() ** 2 / jnp.maximum((weights * share**2).sum(), 1e-4)
     lever = jnp.sqrt(jnp.maximum((weights * k**2).sum() - mimicked, 1e-6))
     size = jnp.maximum(jnp.hypot(prior.bend, prior.bend_spread), jnp.abs(bend))
@@ -176,14 +201,20 @@ def _jumps(shared: Float[Array, " shared"], covariance: Float[Array, "shared sha
 
 
 def _describe(state: _State, given: _Given) -> Fit:
-    point, scores = select(state.converged, state.trial, state.best), Scores.of(state.sums, len(state.best.shared))
+    point, scores = (
+        select(state.converged, state.trial, state.best),
+        Scores.of(state.sums, len(state.best.shared)),
+    )
     _, inverse_own, lean, covariance = _system(state.best, scores, given.prior)
     tallies, kept = _tallies(point, given.centre)[1], jnp.maximum(scores.kept, 1e-3)
     exposure, dispersion = tallies.mean, tallies.variance / tallies.mean
 
     def errors_of(slopes: Float[Array, "stacks 2"]) -> Float[Array, "2 stacks"]:
         """Of a quantity of each stack, and of its excess over the last stack's."""
-        own, follows = (slopes[..., None] * inverse_own * slopes[:, None]).sum((1, 2)), (slopes[..., None] * lean).sum(1)
+        own, follows = (
+            (slopes[..., None] * inverse_own * slopes[:, None]).sum((1, 2)),
+            (slopes[..., None] * lean).sum(1),
+        )
         both = jnp.stack([follows, follows - follows[-1]])
         shared = (both[..., None] * covariance * both[..., None, :]).sum((2, 3))
         return jnp.sqrt(jnp.abs(jnp.stack([own, own + own[-1]]) + shared))
@@ -195,7 +226,8 @@ def _describe(state: _State, given: _Given) -> Fit:
     dispersion_error = errors_of((of_variance - dispersion[:, None] * of_mean) / exposure[:, None])[0]
 
     gain, sigma, bend = 1 / point.shared[1], jnp.exp(point.shared[2] / 2), point.shared[3]
-    relative = covariance[1, 1] * gain**2 + _model_error(tallies, kept, bend, given.prior) ** 2
+    shape_error = _model_error(tallies, kept, bend, given.prior)
+    relative = covariance[1, 1] * gain**2 + shape_error**2
     of_noise = jnp.sqrt(jnp.abs(relative + covariance[2, 2] / 4 - covariance[1, 2] * gain))
     errors = scoring.Errors(
         exposure_error,
@@ -214,18 +246,30 @@ def _describe(state: _State, given: _Given) -> Fit:
         compared.zeros,
         kept * jnp.where(tallies.k[:, 0] == 0, tallies.weights[:, 0], 0.0),
         compared.below,
-        *scoring.discord(scores.slope[:, 2:5:2] * units, jnp.diagonal(scores.information, 0, 1, 2)[:, 2:5:2] * units**2),
+        *scoring.discord(
+            scores.slope[:, 2:5:2] * units, jnp.diagonal(scores.information, 0, 1, 2)[:, 2:5:2] * units**2
+        ),
     )
     jumps, penalty = _jumps(point.shared, covariance), _penalty(point, given.prior)
-    height = scores.log_likelihood.sum() - _penalty(state.best, given.prior) + jnp.where(state.converged, state.rise, 0.0)
+    height = (
+        scores.log_likelihood.sum()
+        - _penalty(state.best, given.prior)
+        + jnp.where(state.converged, state.rise, 0.0)
+    )
     return Fit(
         Parameters(exposure, gain, point.shared[0], sigma),
         errors,
-        Terms(bend, dispersion, *jumps[:3]),
-        Terms(jnp.sqrt(covariance[3, 3]), dispersion_error, *jumps[3:]),
+        Terms(bend, dispersion, point.own[:, 1], *jumps[:3]),
+        Terms(
+            jnp.sqrt(covariance[3, 3]),
+            dispersion_error,
+            errors_of(0 * of_mean + jnp.arange(2))[0],
+            *jumps[3:],
+        ),
         shape,
         height + penalty,
         penalty,
+        shape_error,
         state.passes,
         state.converged,
         exposure < 0,

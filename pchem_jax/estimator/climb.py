@@ -51,7 +51,9 @@ def _on_grid(half_width: int | None) -> Callable[[tuple[Pixel, Parameters]], Flo
     def sums(given: tuple[Pixel, Parameters]) -> Float[Array, f"stacks {SUMS}"]:
         pixel, trial = given
         return over_bins(
-            pixel, lambda own, piece: evaluate(trial._replace(exposure=own), piece, half_width), trial.exposure
+            pixel,
+            lambda own, piece: evaluate(trial._replace(exposure=own), piece, half_width),
+            trial.exposure,
         )
 
     return sums
@@ -79,7 +81,10 @@ def _advance(state: _State, given: tuple[Pixel, Start]) -> tuple[_State, Bool[Ar
     rose &= jnp.isfinite(tried.sum())
     best, sums = select(rose, (state.trial, tried), (state.best, state.sums))
     statistics, information, _ = Evaluation.of(sums, best)
-    blocks, gradient = scoring.curvature(information, best.exposure), scoring.gradient(statistics, pixel.bins.blur)
+    blocks, gradient = (
+        scoring.curvature(information, best.exposure),
+        scoring.gradient(statistics, pixel.bins.blur),
+    )
     step = scoring.newton_step(gradient, blocks, best.exposure, start.held)
     rose &= jnp.isfinite(step.rise)
 
@@ -91,7 +96,9 @@ def _advance(state: _State, given: tuple[Pixel, Start]) -> tuple[_State, Bool[Ar
 
     # Where data stray from the model, the information misjudges the curvature. The change of slope along
     # the last step measures by how much (Barzilai and Borwein's step length).
-    curved = (state.slope - gradient.along(state.step)) / jnp.maximum(scoring.squared_length(state.step, blocks), 1e-20)
+    curved = (state.slope - gradient.along(state.step)) / jnp.maximum(
+        scoring.squared_length(state.step, blocks), 1e-20
+    )
     length = jnp.where(state.slope > 0, 1 / jnp.clip(curved, 0.2, 10.0), jnp.where(state.slope < 0, 0.4, 1.0))
     step = scoring.shortened(best, step, jnp.where(converged, jnp.minimum(length, 1.0), length))
     trial = select(rose, scoring.advance(best, step), m_step(statistics))
@@ -129,6 +136,7 @@ def _describe(state: _State, pixel: Pixel, held: Bool[Array, " stacks"]) -> Fit:
         shape,
         s.log_likelihood.sum() + jnp.where(state.converged, state.step.rise, 0.0),
         jnp.float32(0),
+        jnp.float32(0),
         state.passes,
         state.converged,
         held,
@@ -138,7 +146,9 @@ def _describe(state: _State, pixel: Pixel, held: Bool[Array, " stacks"]) -> Fit:
 def bounded(start: Parameters) -> Parameters:
     """A start that the kernels can take, whatever a broken pixel made of it."""
     bounds = ((MIN_EXPOSURE, 1e7), (1e-6, 1e6), (-1e12, 1e12), (MIN_SIGMA, 1e9))
-    return Parameters(*(jnp.fmin(jnp.fmax(part, low), high) for part, (low, high) in zip(start, bounds, strict=True)))
+    return Parameters(
+        *(jnp.fmin(jnp.fmax(part, low), high) for part, (low, high) in zip(start, bounds, strict=True))
+    )
 
 
 def climb(pixel: Pixel, start: Start) -> Fit:
@@ -148,4 +158,6 @@ def climb(pixel: Pixel, start: Start) -> Fit:
     still = scoring.Step(jnp.zeros(pixel.stacks, jnp.float32), jnp.zeros(3, jnp.float32), zero)
     state = _State(first, nothing, first, still, zero, zero, zero > 0)
     given = pixel, start._replace(parameters=None)
-    return _describe(repeat(start.patience > 0, _advance, state, given, pixel.lanes.passes), pixel, start.held)
+    return _describe(
+        repeat(start.patience > 0, _advance, state, given, pixel.lanes.passes), pixel, start.held
+    )

@@ -70,9 +70,15 @@ def _in_blocks(
         places = top - 1 - jnp.arange(lanes, dtype=jnp.int32)
         rows = stack[jnp.maximum(places, 0)]  # spare lanes repeat a real pixel, and so cost no more than it
         picked = dict(zip(small, _unpack(constants[rows], [givens[at] for at in small]), strict=True))
-        leaves = [picked[at] if at in picked else leaf[rows] if own[at] else leaf for at, leaf in enumerate(givens)]
-        after, again = step_all(state_form.unflatten(_unpack(packed[rows], states)), given_form.unflatten(leaves))
-        packed = packed.at[jnp.where(places >= 0, rows, size)].set(_pack(jax.tree.leaves(after), lanes), mode="drop")
+        leaves = [
+            picked[at] if at in picked else leaf[rows] if own[at] else leaf for at, leaf in enumerate(givens)
+        ]
+        after, again = step_all(
+            state_form.unflatten(_unpack(packed[rows], states)), given_form.unflatten(leaves)
+        )
+        packed = packed.at[jnp.where(places >= 0, rows, size)].set(
+            _pack(jax.tree.leaves(after), lanes), mode="drop"
+        )
         return packed, *_push(stack, jnp.maximum(top - lanes, 0), rows, again & (places >= 0))
 
     everyone = jnp.arange(size, dtype=jnp.int32)

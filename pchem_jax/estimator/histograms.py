@@ -111,7 +111,9 @@ def over_bins(
         of_piece = jax.jit(of_piece)
         empty = jnp.zeros(jax.eval_shape(of_piece, stack).shape, jnp.float32)
         found: Array = jax.lax.while_loop(
-            lambda now: now[0] < bins.pieces, lambda now: (now[0] + 1, now[1] + of_piece(now[0])), (0 * stack, empty)
+            lambda now: now[0] < bins.pieces,
+            lambda now: (now[0] + 1, now[1] + of_piece(now[0])),
+            (0 * stack, empty),
         )[1]
         return found
 
@@ -122,7 +124,9 @@ def over_bins(
 def lead_histogram(pixel: Pixel, pieces: int) -> Histogram:
     """The lead's first ``pieces`` pieces as one histogram."""
     origin, width, blur, total, filled = (part[0] for part in pixel.bins)
-    counts = jnp.concatenate([jnp.where(at < filled, pixel.table[0, at, pixel.row], 0) for at in range(pieces)])
+    counts = jnp.concatenate(
+        [jnp.where(at < filled, pixel.table[0, at, pixel.row], 0) for at in range(pieces)]
+    )
     return Histogram(counts, origin, width, blur, total)
 
 

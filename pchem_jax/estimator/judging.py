@@ -61,11 +61,19 @@ def moment_residuals(fit: Fit) -> tuple[Float[Array, " stacks"], Float[Array, " 
     )
 
 
+def strain(pixel: Pixel, look: Look, fit: Fit) -> Float[Array, " stacks"]:
+    """The chi-square beyond chance and uneven codes, in its standard deviations."""
+    excess = fit.shape.chi_square - _uneven_codes(pixel, look, fit)
+    return excess / (roughness(pixel, look, fit) * jnp.sqrt(2 * _filled(pixel, fit) + 30))
+
+
 def misfit(pixel: Pixel, look: Look, fit: Fit) -> Bool[Array, ""]:
     """A departure from the model, in any stack, that is both large and beyond chance."""
     kept, (second, third), rough = fit.shape.kept, moment_residuals(fit), roughness(pixel, look, fit)
     chi_square = fit.shape.chi_square - _uneven_codes(pixel, look, fit)
-    by_bins = chi_square > jnp.maximum(MISFIT_HISTOGRAM * kept, 4.5 * rough * jnp.sqrt(2 * _filled(pixel, fit) + 30))
+    by_bins = chi_square > jnp.maximum(
+        MISFIT_HISTOGRAM * kept, 4.5 * rough * jnp.sqrt(2 * _filled(pixel, fit) + 30)
+    )
     by_moments = jnp.maximum(jnp.where(has_terms(fit), 0, second**2 + third**2), fit.shape.discord)
     by_moments = by_moments > jnp.maximum(MISFIT_MOMENTS * kept, 20 * rough)
     dispersion = jnp.where(fit.parameters.exposure > 1, fit.terms.dispersion, 1.0)
@@ -76,17 +84,23 @@ def misfit(pixel: Pixel, look: Look, fit: Fit) -> Bool[Array, ""]:
 def missed_comb(look: Look, fit: Fit) -> Bool[Array, ""]:
     """Whether the histogram has a comb of peaks that the fit lacks, so that it follows only their envelope."""
     comb, (exposure, gain, _, sigma) = look.comb, fit.parameters
-    log_power = -4 * exposure[0] * jnp.sin(jnp.pi * comb.gain / gain) ** 2 - (2 * jnp.pi * sigma * comb.gain) ** 2
+    log_power = (
+        -4 * exposure[0] * jnp.sin(jnp.pi * comb.gain / gain) ** 2 - (2 * jnp.pi * sigma * comb.gain) ** 2
+    )
     fitted = fit.shape.kept[0] * jnp.exp(log_power)
     unexplained = jnp.sqrt(comb.strength) - 2 * jnp.sqrt(fitted)
-    return (unexplained > 6) & (jnp.abs(comb.gain / gain - 1) > 0.1) & (comb.gain < 0.12 + 0.4 * (sigma < 1.5))
+    return (
+        (unexplained > 6) & (jnp.abs(comb.gain / gain - 1) > 0.1) & (comb.gain < 0.12 + 0.4 * (sigma < 1.5))
+    )
 
 
 def _beyond_gaussian(pixel: Pixel, fit: Fit) -> Scalar:
     """The log-likelihood by which the fit beats one Gaussian a stack."""
     kept, spread = fit.shape.kept, jnp.sqrt(jnp.abs(fit.shape.variance) + 1e-12) / fit.parameters.gain
     gaussian = -kept * jnp.log(jnp.sqrt(2 * jnp.pi * jnp.e) * spread)
-    gaussian += (pixel.bins.total - kept) * jnp.log(OUTLIER_LEVEL / (jnp.maximum(pixel.bins.total, 1) * spread))
+    gaussian += (pixel.bins.total - kept) * jnp.log(
+        OUTLIER_LEVEL / (jnp.maximum(pixel.bins.total, 1) * spread)
+    )
     return fit.log_likelihood - gaussian.sum()
 
 
@@ -106,7 +120,9 @@ def _ambiguous(pixel: Pixel, found: Found, priors: Priors) -> Bool[Array, ""]:
     fit = found.fit
     seen, expected = zero_peak.counts(fit)
     missing = (seen < 0.5 * expected) & (expected - seen > 3.7 * jnp.sqrt(expected))
-    doubt = zero_peak.doubt(found.heights + zero_peak.log_prior(pixel, fit.parameters, jnp.asarray(zero_peak.PEAKS), priors))
+    doubt = zero_peak.doubt(
+        found.heights + zero_peak.log_prior(pixel, fit.parameters, jnp.asarray(zero_peak.PEAKS), priors)
+    )
     # Unsteady light passes for a lower zero peak, so an unusual bias has to be seen to be believed.
     unusual = unusual_bias(pixel, fit, priors)
     # On a sensor that strays from the model, the tails of the next peak can pass for a faint zero peak.
@@ -114,7 +130,7 @@ def _ambiguous(pixel: Pixel, found: Found, priors: Priors) -> Bool[Array, ""]:
     # With a free dispersion the shape says little, so the peak must be seen here or in pixels like this one.
     unknown = unusual | jnp.isnan(priors.bias.likeliest)
     unvouched = ~zero_peak.certain(fit) & unknown
-    _, _, step, share, balance = fit.terms
+    *_, step, share, balance = fit.terms
     unvouched = jnp.where(step > 0, (fit.parameters.exposure.min() > 1) & unknown, unvouched)
     by_model = jnp.where(has_terms(fit), unvouched, faint | (unusual & ~zero_peak.seen(fit)))
     # Of two telegraph levels, nothing but their shares and the other pixels says which is the bias.
@@ -143,5 +159,8 @@ def judge(pixel: Pixel, look: Look, found: Found, priors: Priors) -> Int[Array, 
         (Status.ZERO_PEAK_AMBIGUOUS, usable & peaks & _ambiguous(pixel, found, priors)),
         (Status.MISFIT, (fit.converged | usable) & (misfit(pixel, look, fit) | missed_comb(look, fit))),
         (Status.NOISY, ~absent & (fit.read_noise > jnp.maximum(3 * priors.read_noise, 0.6))),
-        (Status.OUTLIERS, ~absent & (pixel.bins.total - fit.shape.kept > allowed + 4 * jnp.sqrt(allowed) + 1)),
+        (
+            Status.OUTLIERS,
+            ~absent & (pixel.bins.total - fit.shape.kept > allowed + 4 * jnp.sqrt(allowed) + 1),
+        ),
     )

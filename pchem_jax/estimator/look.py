@@ -43,7 +43,10 @@ def _first_sums(given: tuple[Scalar, Float[Array, " 2"]], piece: Histogram) -> F
     (centre, ends), counts = given, piece.counts
     left, right = jnp.pad(counts[:-1], (1, 0), "edge"), jnp.pad(counts[1:], (0, 1), "edge")
     noise = left + 4 * counts + right
-    terms = [*power_terms(counts, piece.values - centre), ((left - 2 * counts + right) ** 2 - noise) / (noise + 6)]
+    terms = [
+        *power_terms(counts, piece.values - centre),
+        ((left - 2 * counts + right) ** 2 - noise) / (noise + 6),
+    ]
     eighth = jnp.maximum((ends[1] - ends[0]) / (8 * piece.width), 2) + 0.5
     for inward in ((piece.values - ends[0]) / piece.width, (ends[1] - piece.values) / piece.width):
         terms += [jnp.where(inward < reach, counts, 0.0) for reach in (0.5, 1.5, eighth)]
@@ -98,14 +101,22 @@ def first_look(pixel: Pixel, data: Data, priors: Priors) -> Look:
     bins, binned, zero, live = pixel.bins, data.stacked, jnp.float32(0), data.row >= 0
     centre = bins.origin - first_bin(binned.window) / pixel.unit
     ends = bins.origin[:, None] + bins.width[:, None] * binned.ends
-    sums = when(live, _all_first_sums, (pixel, centre, ends), jnp.zeros((pixel.stacks, 12), jnp.float32), pixel.lanes.passes)
+    sums = when(
+        live,
+        _all_first_sums,
+        (pixel, centre, ends),
+        jnp.zeros((pixel.stacks, 12), jnp.float32),
+        pixel.lanes.passes,
+    )
     raw = from_powers(sums[:, :5], centre, bins.width)
     status = _screen(pixel, data, raw, sums[:, 6:].reshape(-1, 2, 3))
     live &= status & (Status.STUCK | Status.NO_DATA) == 0
 
     # Single electrons give a dark stack heavy tails, but none that reach beyond the lead's spread.
     usual = raw.variance * (1 + 25 / jnp.sqrt(raw.samples)) + raw.variance[0] * (jnp.arange(pixel.stacks) > 0)
-    moments = when(live & (raw.fourth > usual * raw.variance).any(), _clipped, (pixel, raw), raw, pixel.lanes.rare)
+    moments = when(
+        live & (raw.fourth > usual * raw.variance).any(), _clipped, (pixel, raw), raw, pixel.lanes.rare
+    )
 
     guide = priors.guide._replace(gain=(priors.guide.gain * pixel.unit).clip(1e-9, 1e9))
     transfer = Guide(guide.gain, zero + jnp.inf, zero)
@@ -116,5 +127,7 @@ def first_look(pixel: Pixel, data: Data, priors: Priors) -> Look:
     return Look(status, moments, raw, comb, transfer, sums[:, 5])
 
 
-def _all_first_sums(given: tuple[Pixel, Float[Array, " stacks"], Float[Array, "stacks 2"]]) -> Float[Array, "stacks 12"]:
+def _all_first_sums(
+    given: tuple[Pixel, Float[Array, " stacks"], Float[Array, "stacks 2"]],
+) -> Float[Array, "stacks 12"]:
     return over_bins(given[0], _first_sums, given[1:])

@@ -15,6 +15,7 @@ class Terms(NamedTuple):
 
     bend: Scalar
     dispersion: Float[Array, " stacks"]
+    sharpness: Float[Array, " stacks"]  # the parameter behind it
     step: Scalar  # of a telegraph jump, e-
     share: Scalar  # of the frames that are off the centre
     balance: Scalar  # -1 if all jumps are downward, 1 if all are upward
@@ -42,6 +43,7 @@ class Fit(NamedTuple):
     shape: Shape
     log_likelihood: Scalar
     penalty: Scalar  # the log-prior of the added terms, negated
+    shape_error: Scalar  # the part of the gain's relative error that comes from the shape of the bend
     iterations: Scalar
     converged: Bool[Array, ""]
     held: Bool[Array, " stacks"]  # exposures that the data cannot show, kept at zero
@@ -71,8 +73,8 @@ def peak_strength(samples: Scalar, read_noise: Scalar) -> Scalar:
 
 def plain_terms(stacks: int, dispersion: float = 1.0) -> Terms:
     """The paper's model; with a dispersion of zero, its errors."""
-    zero = jnp.float32(0)
-    return Terms(zero, jnp.full(stacks, dispersion, jnp.float32), zero, zero, zero)
+    zero, each = jnp.float32(0), jnp.full(stacks, dispersion, jnp.float32)
+    return Terms(zero, each, each, zero, zero, zero)
 
 
 def no_fit(stacks: int) -> Fit:
@@ -86,6 +88,7 @@ def no_fit(stacks: int) -> Fit:
         plain_terms(stacks, 0.0),
         shape,
         zero - jnp.inf,
+        zero,
         zero,
         zero,
         zero > 0,

@@ -37,7 +37,9 @@ def _covering_error(given: tuple[Scalar, Scalar, Scalar, Scalar, Scalar]) -> Sca
     mass = widths * jnp.exp(ripple - 2 * strength - 0.5 * (errors / broad) ** 2)
     mass = mass / mass.sum()
     before = mass.cumsum() - mass
-    within = [(widths * ((share - before) / jnp.maximum(mass, 1e-9)).clip(0, 1)).sum() for share in (0.95, 0.995)]
+    within = [
+        (widths * ((share - before) / jnp.maximum(mass, 1e-9)).clip(0, 1)).sum() for share in (0.95, 0.995)
+    ]
     return jnp.maximum(within[0] / 1.96, within[1] / 5)
 
 
@@ -49,8 +51,13 @@ def allow_for_ripples(fit: Fit, transfer_error: Scalar, wanted: Bool[Array, ""],
     dip = 2 * strength * -jnp.expm1(-2 * jnp.pi**2 * exposure / jnp.maximum(lever, 1) ** 2)
     wanted &= (dip < 2 * _NEGLIGIBLE) & (narrow < 0.98 * transfer_error) & (narrow > 0) & (strength > 1e-3)
     # What the information holds beyond the ripple comes from a dark stack's own electrons; some is chance.
-    from_ripple, from_variances = 8 * jnp.pi**2 * strength * (lever**2 + exposure), jnp.minimum(transfer_error, 1) ** -2
-    broad = (0.9 * from_variances + 0.3 * jnp.maximum(narrow**-2 - 2 * from_ripple - from_variances, 0)) ** -0.5
+    from_ripple, from_variances = (
+        8 * jnp.pi**2 * strength * (lever**2 + exposure),
+        jnp.minimum(transfer_error, 1) ** -2,
+    )
+    broad = (
+        0.9 * from_variances + 0.3 * jnp.maximum(narrow**-2 - 2 * from_ripple - from_variances, 0)
+    ) ** -0.5
     covering = when(wanted, _covering_error, (narrow, broad, strength, exposure, lever), narrow, lanes)
     added = jnp.sqrt(jnp.maximum(covering**2 - narrow**2, 0))
     return errors._replace(

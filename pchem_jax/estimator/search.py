@@ -45,7 +45,9 @@ def _score(fit: Fit, given: _Given) -> Scalar:
 
 def _next_start(after: Int[Array, ""], best: Fit, given: _Given, camera: bool) -> Int[Array, ""]:
     kind = jnp.int32(Kind.NONE)
-    for index, wanted in reversed(list(enumerate(starts.wanted(given.pixel, given.look, best, given.priors, camera=camera)))):
+    for index, wanted in reversed(
+        list(enumerate(starts.wanted(given.pixel, given.look, best, given.priors, camera=camera)))
+    ):
         kind = jnp.where(wanted & (index > after), index, kind)
     return kind
 
@@ -54,11 +56,15 @@ def _climb_next(state: _State, given: _Given, camera: bool) -> tuple[Parameters,
     pixel, look, priors, users = given
     parameters, held = starts.start_of(state.kind, pixel, look, priors)
     parameters = select(state.kind == Kind.GIVEN, users, parameters)
-    parameters = select(state.kind == Kind.NONE, zero_peak.shift(state.found.fit.parameters, state.peaks), parameters)
+    parameters = select(
+        state.kind == Kind.NONE, zero_peak.shift(state.found.fit.parameters, state.peaks), parameters
+    )
     later = (state.kind > Kind.TRANSFER) & (state.kind != Kind.GIVEN)
     patience = jnp.minimum(priors.patience, jnp.where(later, _SECOND_PASSES, jnp.inf))
     start = climb.Start(parameters, held, jnp.where(look.status == 0, patience, _BROKEN_PASSES))
-    return parameters, camera_climb.climb(pixel, start, priors.camera) if camera else climb.climb(pixel, start)
+    return parameters, camera_climb.climb(pixel, start, priors.camera) if camera else climb.climb(
+        pixel, start
+    )
 
 
 def _attempt(state: _State, given: _Given, *, camera: bool) -> tuple[_State, Bool[Array, ""]]:
@@ -80,10 +86,14 @@ def _attempt(state: _State, given: _Given, *, camera: bool) -> tuple[_State, Boo
     best = select(better, fit, best)._replace(iterations=best.iterations + fit.iterations)
 
     kind = _next_start(state.kind, best, given, camera)
-    searched = judging.shows_peaks(pixel, best, priors) | ((pixel.stacks == 1) & (best.strength > 6) & best.converged)
+    searched = judging.shows_peaks(pixel, best, priors) | (
+        (pixel.stacks == 1) & (best.strength > 6) & best.converged
+    )
     searched &= (look.status == 0) & ~(camera & zero_peak.certain(best))
     heights = jnp.where(searched | (PEAKS == 0), zero_peak.heights(best, known, priors), -jnp.inf)
-    peaks = zero_peak.worth_fitting(heights + zero_peak.log_prior(pixel, best.parameters, jnp.asarray(PEAKS), priors), known)
+    peaks = zero_peak.worth_fitting(
+        heights + zero_peak.log_prior(pixel, best.parameters, jnp.asarray(PEAKS), priors), known
+    )
     zeros = state.zeros + of_zero
     going = (kind != Kind.NONE) | ((peaks != 0) & (zeros < _MOST_ZEROS))
     return _State(Found(best, heights, lead), kind, peaks, known, zeros), going
@@ -98,7 +108,9 @@ def nothing_found(stacks: int) -> Found:
     return Found(no_fit(stacks), jnp.where(PEAKS == 0, 0, -jnp.inf).astype(jnp.float32), jnp.float32(jnp.inf))
 
 
-def search(pixel: Pixel, look: Look, priors: Priors, start: Parameters, wanted: Bool[Array, ""], *, camera: bool) -> Found:
+def search(
+    pixel: Pixel, look: Look, priors: Priors, start: Parameters, wanted: Bool[Array, ""], *, camera: bool
+) -> Found:
     """From a ``start`` of the user's, a pixel keeps the zero peak that it climbs to."""
     found, zero = nothing_found(pixel.stacks), jnp.float32(0)
     given = _Given(pixel, look, priors, start)

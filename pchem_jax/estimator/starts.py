@@ -37,7 +37,9 @@ class Kind(enum.IntEnum):
     NONE = 10
 
 
-def through_means(gain: Scalar, bias: Scalar, variance: Scalar, stacks: Moments, priors: Priors) -> Parameters:
+def through_means(
+    gain: Scalar, bias: Scalar, variance: Scalar, stacks: Moments, priors: Priors
+) -> Parameters:
     signal = ((stacks.mean - bias) * gain).clip(LEAST_EXPOSURE)
     return Parameters((signal - bent_by(signal, priors)).clip(LEAST_EXPOSURE), gain, bias, jnp.sqrt(variance))
 
@@ -93,7 +95,9 @@ def _from_transfer(look: Look, priors: Priors) -> tuple[Parameters, Bool[Array, 
     doubt = jnp.sqrt(6 * variance**3 / stacks.samples[darkest])
     hidden = (doubt > 0.3) & (skew < 4 * doubt)
     exposure = jnp.where(hidden, 0.0, jnp.clip(skew, 0.02 * variance, 0.8 * variance))
-    start = through_means(gain, stacks.mean[darkest] - exposure / gain, (variance - exposure) / gain**2, stacks, priors)
+    start = through_means(
+        gain, stacks.mean[darkest] - exposure / gain, (variance - exposure) / gain**2, stacks, priors
+    )
     held = hidden & (jnp.arange(len(stacks.mean)) == darkest)
     return start._replace(exposure=jnp.where(held, MIN_EXPOSURE, start.exposure)), held
 
@@ -134,7 +138,9 @@ def wanted(pixel: Pixel, look: Look, best: Fit, priors: Priors, *, camera: bool)
     usual = priors.expects(best.parameters.gain / pixel.unit) | (best.parameters.exposure[0] > 1.5)
     sound = best.converged & ~judging.misfit(pixel, look, best)
     unsure = ~(sound & usual & judging.shows_peaks(pixel, best, priors)) & (look.status == 0)
-    bright = priors.expects(priors.guide.gain) & (stacks.variance[0] * (priors.guide.gain * pixel.unit) ** 2 > 2.5)
+    bright = priors.expects(priors.guide.gain) & (
+        stacks.variance[0] * (priors.guide.gain * pixel.unit) ** 2 > 2.5
+    )
     faint = unsure & ~bright & ((transfer.width >= 0.12) | camera)
     changed = stacks.variance[0] < 0.97 * look.raw.variance[0]
     skews = [faint & _skewed(lead(stacks))] * 4 + [unsure & changed & _skewed(lead(look.raw))]

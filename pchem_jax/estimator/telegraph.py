@@ -37,19 +37,32 @@ class _Given(NamedTuple):
 def _in_doubt(pixel: Pixel, look: Look, fit: Fit, priors: Priors) -> Bool[Array, ""]:
     expected, (second, third) = _BELOW * fit.shape.expected_zeros.sum(), judging.moment_residuals(fit)
     low_tail = fit.shape.below.sum() > expected + 4 * jnp.sqrt(expected) + 3
-    strained = jnp.maximum(jnp.where(judging.has_terms(fit), 0, second**2 + third**2), fit.shape.discord).max() > 15
+    strained = (
+        jnp.maximum(jnp.where(judging.has_terms(fit), 0, second**2 + third**2), fit.shape.discord).max() > 15
+    )
     peaks = judging.shows_peaks(pixel, fit, priors)
-    odd = jnp.where(peaks, judging.unusual_bias(pixel, fit, priors), (pixel.stacks > 1) & (priors.read_noise < 0.36))
+    odd = jnp.where(
+        peaks, judging.unusual_bias(pixel, fit, priors), (pixel.stacks > 1) & (priors.read_noise < 0.36)
+    )
     return (low_tail | strained | odd | judging.misfit(pixel, look, fit)) & ~(priors.read_noise > 0.45)
 
 
 def _start(index: Int[Array, ""], base: Fit, given: _Given) -> tuple[Start, Float[Array, " 3"]]:
     """Jumps both ways, of the size that the kurtosis gives; one way; and both ways in a quarter of frames."""
     pixel, look, priors, medians = given
-    guided = (priors.guide.depth > 0) & ~priors.expects(look.comb.gain / pixel.unit) & (look.comb.strength < 25)
+    guided = (
+        (priors.guide.depth > 0) & ~priors.expects(look.comb.gain / pixel.unit) & (look.comb.strength < 25)
+    )
     gain, stacks = jnp.where(guided, priors.guide.gain * pixel.unit, look.comb.gain), look.raw
-    darkest, noise = jnp.argmin(stacks.mean), jnp.where(priors.read_noise > 0, priors.read_noise, _USUAL_NOISE)
-    usual = jnp.where(jnp.isnan(priors.bias.likeliest), base.parameters.bias, (priors.bias.likeliest - pixel.offset) / pixel.unit)
+    darkest, noise = (
+        jnp.argmin(stacks.mean),
+        jnp.where(priors.read_noise > 0, priors.read_noise, _USUAL_NOISE),
+    )
+    usual = jnp.where(
+        jnp.isnan(priors.bias.likeliest),
+        base.parameters.bias,
+        (priors.bias.likeliest - pixel.offset) / pixel.unit,
+    )
     dark = (pixel.stacks > 1) & ((stacks.mean[darkest] - usual) * gain < 1) | jnp.asarray(False)
     dark |= (pixel.stacks > 1) & jnp.isnan(priors.bias.likeliest)
     bias = jnp.where(dark, medians[darkest], usual)
@@ -58,7 +71,9 @@ def _start(index: Int[Array, ""], base: Fit, given: _Given) -> tuple[Start, Floa
     one_way = dark & (index == 1)
     exposure = jnp.where(one_way, 0.02, jnp.maximum(mean, 0.02))
     second = jnp.maximum(stacks.variance[darkest] * gain**2 - noise**2 - exposure, 0.04)
-    by_kurtosis = jnp.sqrt(jnp.maximum((stacks.fourth[darkest] * gain**4 - exposure) / second + 3 * second, 1.4 * second))
+    by_kurtosis = jnp.sqrt(
+        jnp.maximum((stacks.fourth[darkest] * gain**4 - exposure) / second + 3 * second, 1.4 * second)
+    )
     step = jnp.sqrt(second / jnp.where(index == 2, 0.25, jnp.where(index == 1, 0.1, 0.55)))
     step = jnp.where(dark & (index == 0), by_kurtosis, step)
     step = jnp.where(one_way, second / jnp.maximum(jnp.abs(mean), 0.03) + jnp.abs(mean), step).clip(0.45, 100)
@@ -73,16 +88,24 @@ def _start(index: Int[Array, ""], base: Fit, given: _Given) -> tuple[Start, Floa
     gain = jnp.where(dark & (peaks > 2) & ~guided, (peaks + bent) / reach, gain)
     shifted = stacks._replace(mean=stacks.mean - step * share * (2 * upward - 1) / gain)
     parameters = through_means(gain, bias, (1.15 * noise / gain) ** 2, shifted, priors)
-    return Start(parameters, base.held & False, jnp.minimum(priors.patience, _PASSES)), jnp.stack([step, *jnp.log(odds)])
+    return Start(parameters, base.held & False, jnp.minimum(priors.patience, _PASSES)), jnp.stack(
+        [step, *jnp.log(odds)]
+    )
 
 
-def _attempt(state: tuple[Fit, Int[Array, ""]], given: _Given) -> tuple[tuple[Fit, Int[Array, ""]], Bool[Array, ""]]:
+def _attempt(
+    state: tuple[Fit, Int[Array, ""]], given: _Given
+) -> tuple[tuple[Fit, Int[Array, ""]], Bool[Array, ""]]:
     (best, index), (pixel, look, priors, _) = state, given
     start, jumps = _start(index, best, given)
     fit = camera_climb.climb(pixel, start, priors.camera, jumps)
 
     def height(of: Fit) -> Scalar:
-        return of.log_likelihood - of.penalty - EVIDENCE * judging.roughness(pixel, look, of) * (of.terms.step > 0)
+        return (
+            of.log_likelihood
+            - of.penalty
+            - EVIDENCE * judging.roughness(pixel, look, of) * (of.terms.step > 0)
+        )
 
     better = (height(fit) > height(best)) & judging.shows_peaks(pixel, fit, priors)
     best = select(better, fit, best)._replace(iterations=best.iterations + fit.iterations)
@@ -95,8 +118,14 @@ def _without_tail(fit: Fit) -> Fit:
 
 
 def try_jumps(pixel: Pixel, data: Data, look: Look, found: Found, priors: Priors) -> Found:
-    wanted = (look.status == 0) & (found.fit.log_likelihood > -jnp.inf) & _in_doubt(pixel, look, found.fit, priors)
+    wanted = (
+        (look.status == 0) & (found.fit.log_likelihood > -jnp.inf) & _in_doubt(pixel, look, found.fit, priors)
+    )
     given = _Given(pixel, look, priors, pixel.bins.origin - first_bin(data.stacked.window) / pixel.unit)
     fit, _ = repeat(wanted, _attempt, (found.fit, jnp.int32(0)), given, 8 * pixel.lanes.rare)
     jumps = fit.terms.step > 0
-    return Found(fit, jnp.where(jumps & (zero_peak.PEAKS != 0), -jnp.inf, found.heights), jnp.where(jumps, jnp.inf, found.lead))
+    return Found(
+        fit,
+        jnp.where(jumps & (zero_peak.PEAKS != 0), -jnp.inf, found.heights),
+        jnp.where(jumps, jnp.inf, found.lead),
+    )

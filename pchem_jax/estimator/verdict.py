@@ -37,11 +37,14 @@ class Evidence(NamedTuple):
     zero_seen: Bool[Array, " *pixels"]
     zero_certain: Bool[Array, " *pixels"]
     heights: Float[Array, "*pixels zeros"]  # of the candidate zero peaks
-    penalty: Float[Array, " *pixels"]
+    shape_error: Float[Array, " *pixels"]
     roughness: Float[Array, " *pixels"]
     kept: Float[Array, "*pixels stacks"]
     second: Float[Array, "*pixels stacks"]  # the variance beyond Poisson's, in standard errors
     third: Float[Array, "*pixels stacks"]
+    strain: Float[Array, "*pixels stacks"]  # the chi-square beyond chance, in its standard deviations
+    skew: Float[Array, " *pixels"]  # of the lead
+    best_gain: Float[Array, " *pixels"]  # however faint the peaks are
     pulls: Float[Array, "*pixels stacks 2"]
     comb_gain: Float[Array, " *pixels"]  # NaN unless the comb is beyond chance
     missed_comb: Bool[Array, " *pixels"]
@@ -67,7 +70,9 @@ def _small_sample_factor(fit: Fit) -> Scalar:
 def _in_dn(pixel: Pixel, data: Data, look: Look, fit: Fit, live: Bool[Array, ""]) -> tuple[Values, Values]:
     (exposure, gain, bias, sigma), errors, unit = fit.parameters, fit.errors, pixel.unit
     if pixel.stacks > 1:
-        errors = allow_for_ripples(fit, look.transfer.width, live & ~judging.has_terms(fit), pixel.lanes.passes)
+        errors = allow_for_ripples(
+            fit, look.transfer.width, live & ~judging.has_terms(fit), pixel.lanes.passes
+        )
         factor = _small_sample_factor(fit)
         exposure, gain, sigma = exposure * factor, gain * factor, sigma / jnp.sqrt(factor)
     rough = jnp.sqrt(judging.roughness(pixel, look, fit))
@@ -93,7 +98,9 @@ def verdict(pixel: Pixel, data: Data, look: Look, found: Found, priors: Priors) 
     fit = found.fit
     live = fit.log_likelihood > -jnp.inf
     lost = ~live & (look.status & (Status.STUCK | Status.NO_DATA | Status.NO_PEAKS) == 0)
-    status = look.status | jnp.where(live, judging.judge(pixel, look, found, priors) | priors.flags, flags((Status.NOT_CONVERGED, lost)))
+    status = look.status | jnp.where(
+        live, judging.judge(pixel, look, found, priors) | priors.flags, flags((Status.NOT_CONVERGED, lost))
+    )
     # Without peaks the fit has only found a ripple of noise, unless it lies at the sensor's own gain.
     known = live & ((status & Status.NO_PEAKS == 0) | priors.expects(fit.parameters.gain / pixel.unit))
     height = fit.log_likelihood - fit.shape.kept.sum() * jnp.log(pixel.unit)
@@ -105,13 +112,18 @@ def verdict(pixel: Pixel, data: Data, look: Look, found: Found, priors: Priors) 
         zero_peak.seen(fit),
         zero_peak.certain(fit),
         found.heights,
-        fit.penalty,
+        fit.shape_error,
         judging.roughness(pixel, look, fit),
         fit.shape.kept,
         *judging.moment_residuals(fit),
+        judging.strain(pixel, look, fit),
+        look.moments.third[0] / (look.moments.variance[0] * jnp.sqrt(look.moments.variance[0])),
+        jnp.where(live, fit.parameters.gain / pixel.unit, jnp.nan),
         fit.shape.pulls,
         jnp.where(look.comb.strength > judging.STRENGTH_GUIDED, look.comb.gain / pixel.unit, jnp.nan),
         live & judging.missed_comb(look, fit),
     )
     outliers = live * jnp.round(jnp.maximum(pixel.bins.total - fit.shape.kept, 0).sum())
-    return Verdict(values, errors, data.binned[0].window.middle, status, fit.iterations, outliers, height, evidence)
+    return Verdict(
+        values, errors, data.binned[0].window.middle, status, fit.iterations, outliers, height, evidence
+    )

@@ -90,7 +90,9 @@ def code_step(samples: Float[Array, " frames"]) -> Scalar:
 def choose_window(seen: Sketch, step: Scalar, frames: Scalar, joint: Bool[Array, ""]) -> Window:
     smallest, largest = jnp.nanmin(seen.lowest), jnp.nanmax(seen.highest)
     (trough,), (crest,) = _quantiles(seen.lowest, 0.4), _quantiles(seen.highest, 0.55)
-    low, middle, high = (jnp.where(jnp.isnan(each), crest, each) for each in _quantiles(seen.some, 0.24, 0.5, 0.76))
+    low, middle, high = (
+        jnp.where(jnp.isnan(each), crest, each) for each in _quantiles(seen.some, 0.24, 0.5, 0.76)
+    )
     near = jnp.where(step > 0, _LEAST_REACH * step, 30 * (high - low))
     below = jnp.minimum(middle - smallest, jnp.maximum(_REACH * (middle - trough), near))
     above = jnp.minimum(largest - middle, jnp.maximum(_REACH * (crest - middle), near))
@@ -98,7 +100,9 @@ def choose_window(seen: Sketch, step: Scalar, frames: Scalar, joint: Bool[Array,
     # Without peaks the information lies in the tails, so a joint fit's bins reach 3.6 standard deviations.
     sampled = jnp.maximum(jnp.sqrt(2 * jnp.log(jnp.maximum(frames, 2))) - 0.5, 0.8)
     padding = joint * jnp.maximum(3.6 / sampled - 1, 0.08) / 2
-    margin = padding * jnp.minimum(below + above, jnp.maximum(6 * (high - low), (frames < 64) * (below + above)))
+    margin = padding * jnp.minimum(
+        below + above, jnp.maximum(6 * (high - low), (frames < 64) * (below + above))
+    )
 
     needed, widest = (below + above + 2 * margin) / (BINS - 8), (high - low) / _BULK_BINS
     lattice = jnp.where(step > 0, step, 1.0)
@@ -108,13 +112,17 @@ def choose_window(seen: Sketch, step: Scalar, frames: Scalar, joint: Bool[Array,
     margin = jnp.minimum(jnp.ceil(margin / width) + joint, BINS // 2 - 8)
     room = (BINS - 4 - 2 * margin) * width
     below = jnp.minimum(below, jnp.maximum(room - above, 0.3 * room))
-    edge = jnp.where(step > 0, -(jnp.round(below / lattice) + 0.5) * step, -below - width / 2) - margin * width
+    edge = (
+        jnp.where(step > 0, -(jnp.round(below / lattice) + 0.5) * step, -below - width / 2) - margin * width
+    )
     size = jnp.minimum(jnp.floor((above - edge) / width) + 1 + margin, BINS)
     middle, edge, margin, size = map(jnp.nan_to_num, (middle, edge, margin, size))
     return Window(middle, edge, width, step, smallest, largest, margin, jnp.maximum(size, 1))
 
 
-def count(samples: Real[Array, " frames"], window: Window) -> tuple[Float[Array, f" {BINS}"], Float[Array, " 2"]]:
+def count(
+    samples: Real[Array, " frames"], window: Window
+) -> tuple[Float[Array, f" {BINS}"], Float[Array, " 2"]]:
     """The histogram, and its first and last filled bins. Samples outside the window are dropped."""
     place = (usable(samples) - window.middle - window.edge) * (1 / window.width)
     inside = (place >= window.margin) & (place < window.size - window.margin)

@@ -49,14 +49,20 @@ def _predicted(
     return jnp.where(exposure > -0.3, -0.5 * count * change, -jnp.inf).sum(1)
 
 
-def log_prior(pixel: Pixel, parameters: Parameters, peaks: Float[Array, " *zeros"], priors: Priors) -> Float[Array, " *zeros"]:
+def log_prior(
+    pixel: Pixel, parameters: Parameters, peaks: Float[Array, " *zeros"], priors: Priors
+) -> Float[Array, " *zeros"]:
     return priors.bias.at(pixel.offset + pixel.unit * (parameters.bias - peaks / parameters.gain))
 
 
 def likeliest(pixel: Pixel, start: Parameters, moments: Moments, priors: Priors) -> Parameters:
     """A start on the zero peak that is predicted to win: near its own, or at the sensor's usual bias."""
-    usual = jnp.round(jnp.nan_to_num(start.bias + (pixel.offset - priors.bias.likeliest) / pixel.unit) * start.gain)
-    peaks = jnp.concatenate([PEAKS[REACH - 1 : REACH + 2], jnp.where(jnp.isnan(priors.bias.likeliest), 0, usual)[None]])
+    usual = jnp.round(
+        jnp.nan_to_num(start.bias + (pixel.offset - priors.bias.likeliest) / pixel.unit) * start.gain
+    )
+    peaks = jnp.concatenate(
+        [PEAKS[REACH - 1 : REACH + 2], jnp.where(jnp.isnan(priors.bias.likeliest), 0, usual)[None]]
+    )
     scores = _predicted(start, moments.variance * start.gain**2, moments.samples, peaks, priors)
     scores = scores + log_prior(pixel, start, peaks, priors)
     return shift(start, jnp.where(scores == scores.max(), peaks, -jnp.inf).max().clip(-1e6))
@@ -85,7 +91,9 @@ def heights(fit: Fit, known: Float[Array, " zeros"], priors: Priors) -> Float[Ar
 
     A candidate beyond a known one is predicted from it.
     """
-    predicted = _predicted(fit.parameters, fit.shape.variance, jnp.maximum(fit.shape.kept, 1), jnp.asarray(PEAKS), priors)
+    predicted = _predicted(
+        fit.parameters, fit.shape.variance, jnp.maximum(fit.shape.kept, 1), jnp.asarray(PEAKS), priors
+    )
     errors = [known[at] - jnp.maximum(predicted[at], -1e30) for at in range(len(PEAKS))]
     for distance in range(1, REACH + 1):
         for side in (-1, 1):
@@ -101,11 +109,15 @@ def worth_fitting(scores: Float[Array, " zeros"], known: Float[Array, " zeros"])
     return jnp.where(worth.any(), jnp.where(scores == scores.max(), PEAKS, -REACH).max(), 0.0)
 
 
-def recorded(known: Float[Array, " zeros"], peaks: Scalar, height: Scalar, moved: Bool[Array, ""]) -> Float[Array, " zeros"]:
+def recorded(
+    known: Float[Array, " zeros"], peaks: Scalar, height: Scalar, moved: Bool[Array, ""]
+) -> Float[Array, " zeros"]:
     """``known`` with the ``height`` of one more candidate, and about that candidate if it has won."""
     known = jnp.where(peaks == PEAKS, height, known)
     index = (PEAKS + peaks + REACH).astype(jnp.int32)
-    about_it = jnp.where((index >= 0) & (index < len(PEAKS)), known[index.clip(0, len(PEAKS) - 1)] - height, jnp.nan)
+    about_it = jnp.where(
+        (index >= 0) & (index < len(PEAKS)), known[index.clip(0, len(PEAKS) - 1)] - height, jnp.nan
+    )
     return jnp.where(moved, about_it, known)
 
 

@@ -7,7 +7,17 @@ import numpy as np
 from jaxtyping import Float, Real
 
 from pchem_jax.estimator.histograms import Binned
-from pchem_jax.estimator.windows import BINS, BULK_FRAMES, GROUPS, PIECE, PIECES, STEP_FRAMES, Sketch, Window, spaced
+from pchem_jax.estimator.windows import (
+    BINS,
+    BULK_FRAMES,
+    GROUPS,
+    PIECE,
+    PIECES,
+    STEP_FRAMES,
+    Sketch,
+    Window,
+    spaced,
+)
 from pchem_jax.execution import loops, programs
 from pchem_jax.execution.samples import Chunk, CountedValues, Samples
 from pchem_jax.limits import MAX_VALUE
@@ -57,7 +67,11 @@ def _flat(chunk: Chunk) -> tuple[Real[np.ndarray, " samples"], int, int]:
         chunk = chunk.copy()
     stride = chunk.strides[0] // chunk.itemsize
     length = stride * (len(chunk) - 1) + chunk.shape[1]
-    return np.lib.stride_tricks.as_strided(chunk, (length,), (chunk.itemsize,), writeable=False), stride, len(chunk)
+    return (
+        np.lib.stride_tricks.as_strided(chunk, (length,), (chunk.itemsize,), writeable=False),
+        stride,
+        len(chunk),
+    )
 
 
 def _centred(values: Chunk, reference: Float[np.ndarray, " pixels"]) -> Float[np.ndarray, "frames pixels"]:
@@ -73,7 +87,9 @@ def _chunks(samples: Samples, columns: slice, reference: Float[np.ndarray, " pix
         if plain:
             yield chunk[:, columns]
         else:
-            yield from (_centred(chunk[at : at + 256, columns], reference) for at in range(0, len(chunk), 256))
+            yield from (
+                _centred(chunk[at : at + 256, columns], reference) for at in range(0, len(chunk), 256)
+            )
 
 
 def _extremes(chunks: Iterator[Chunk]) -> Float[np.ndarray, "2 groups pixels"]:
@@ -90,17 +106,24 @@ def _extremes(chunks: Iterator[Chunk]) -> Float[np.ndarray, "2 groups pixels"]:
     return found
 
 
-def _for_each_pixel(call: Call, program: Callable[[str], programs.Program], each: Sequence[np.ndarray], *shared: Any) -> Any:
+def _for_each_pixel(
+    call: Call, program: Callable[[str], programs.Program], each: Sequence[np.ndarray], *shared: Any
+) -> Any:
     """Few sizes are compiled: a power of eight times the smallest."""
     pixels, size = each[0].shape[-1], _SMALLEST_CALL
     while size < pixels:
         size *= 8
-    padded = [part if size == pixels else np.pad(part, [(0, 0)] * (part.ndim - 1) + [(0, size - pixels)], "edge") for part in each]
+    padded = [
+        part if size == pixels else np.pad(part, [(0, 0)] * (part.ndim - 1) + [(0, size - pixels)], "edge")
+        for part in each
+    ]
     arguments = padded if len(padded) == 1 else [Sketch(*padded[:3]), padded[3]]
     return call(program, *arguments, *shared)
 
 
-def _count_values(samples: CountedValues, values: np.ndarray, window: Window, table: np.ndarray, ends: np.ndarray) -> None:
+def _count_values(
+    samples: CountedValues, values: np.ndarray, window: Window, table: np.ndarray, ends: np.ndarray
+) -> None:
     place = (values - window.middle - window.edge) * (1 / window.width)
     inside = (place >= window.margin) & (place < window.size - window.margin)
     index = place[inside].astype(int)
@@ -109,7 +132,10 @@ def _count_values(samples: CountedValues, values: np.ndarray, window: Window, ta
 
 
 def bin_pixels(
-    stacks: Sequence[Samples], columns: slice, table: Float[np.ndarray, "stacks pieces batch bins"], call: Call
+    stacks: Sequence[Samples],
+    columns: slice,
+    table: Float[np.ndarray, "stacks pieces batch bins"],
+    call: Call,
 ) -> Histograms:
     """Bin the pixels ``columns`` of each stack into ``table``."""
     pixels = columns.stop - columns.start
@@ -137,7 +163,9 @@ def bin_pixels(
         else:
             extremes = _extremes(_chunks(samples, columns, reference))
         each = [*extremes, picked(BULK_FRAMES), step]
-        window = _for_each_pixel(call, programs.choose_windows, each, np.float32(frames), np.bool_(len(stacks) > 1))
+        window = _for_each_pixel(
+            call, programs.choose_windows, each, np.float32(frames), np.bool_(len(stacks) > 1)
+        )
         window = Window(*(part[:pixels] for part in window))
         if isinstance(samples, CountedValues):
             _count_values(samples, _centred(samples.values, reference), window, own, ends)

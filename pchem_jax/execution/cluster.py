@@ -1,6 +1,5 @@
 """Running tiles on a Dask cluster. Workers read their own tiles, and a lost worker's tiles are run again."""
 
-import functools
 import itertools
 import logging
 import threading
@@ -10,10 +9,11 @@ from typing import Any
 
 from pchem_jax._version import __version__
 from pchem_jax.errors import InputError
-from pchem_jax.files.extras import require
-from pchem_jax.execution.devices import find_devices, make_engines
-from pchem_jax.execution.engine import Engine
+from pchem_jax.execution.cache import enable_cache
+from pchem_jax.execution.devices import find_devices
+from pchem_jax.execution.engine import make_engines
 from pchem_jax.execution.job import TileJob, TileResult
+from pchem_jax.files.extras import require
 
 _CONNECT_SECONDS, _WORKER_SECONDS = 10, 60
 
@@ -52,26 +52,27 @@ def worker_threads(client: Any) -> tuple[int, int]:
     return max(threads), sum(threads)
 
 
-@functools.cache
-def _engines(device: str, threads: int, spare: int) -> Iterator[Engine]:
-    return itertools.cycle(make_engines(find_devices(device), threads, spare))
+_own = threading.local()  # each thread of a worker keeps its engine
+_turns = itertools.count()
 
 
-_choosing = threading.Lock()
-
-
-def _on_worker(task: TileJob, version: str, device: str, spare: int) -> TileResult:
+def _on_worker(task: TileJob, version: str, device: str, tile_pixels: int) -> TileResult:
     if version != __version__:
         raise InputError(
             f"A worker has pchem-jax {__version__} and the client {version}. Install the same on both."
         )
-    with _choosing:
-        engine = next(_engines(device, task.job.plan.threads, spare))
-    return task.run(engine)
+    if getattr(_own, "made_for", None) != (device, tile_pixels):
+        enable_cache()
+        found = find_devices(device)
+        _own.made_for, (_own.engine,) = (
+            (device, tile_pixels),
+            make_engines([found[next(_turns) % len(found)]], 1, tile_pixels),
+        )
+    return task.run(_own.engine)
 
 
 def run_on_cluster(
-    tasks: Iterable[TileJob], client: Any, device: str, spare: int
+    tasks: Iterable[TileJob], client: Any, device: str, tile_pixels: int
 ) -> Generator[TileResult, None, None]:
     """Yield results as they finish, with two tiles in flight for each thread of the cluster."""
     distributed = require("distributed", "dask", "Running on a cluster")
@@ -80,7 +81,7 @@ def run_on_cluster(
         while True:
             for task in itertools.islice(waiting, max(2 * worker_threads(client)[1] - len(pending), 0)):
                 pending.add(
-                    client.submit(_on_worker, task.portable(), __version__, device, spare, pure=False)
+                    client.submit(_on_worker, task.portable(), __version__, device, tile_pixels, pure=False)
                 )
             if not pending:
                 return

@@ -63,6 +63,11 @@ def find_devices(choice: str) -> list[jax.Device]:
     return found
 
 
+def cpu_device() -> jax.Device:
+    """For work too small for a GPU, which leaves the process free to use one later."""
+    return (_local("cpu") or find_devices("auto"))[0]
+
+
 def is_resident(device: jax.Device) -> bool:
     """Whether frames are sent to the device and binned there, as they are on all but a CPU."""
     return bool(device.platform != "cpu")

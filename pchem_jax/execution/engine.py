@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -42,6 +42,14 @@ class Grid(NamedTuple):
     bins: int
 
 
+class Recipe(NamedTuple):
+    """How every pixel of a sensor is fitted."""
+
+    priors: Priors
+    model: whole.Model
+    dark_offset: float = 0.0  # DN, which is taken from the dark stack
+
+
 class Batch(NamedTuple):
     """Binned pixels, on the device."""
 
@@ -62,7 +70,9 @@ class Engine:
     the host bins, and blocks fit the cache.
     """
 
-    def __init__(self, device: jax.Device, batch: int, *, resident: bool, traffic: Traffic | None = None) -> None:
+    def __init__(
+        self, device: jax.Device, batch: int, *, resident: bool, traffic: Traffic | None = None
+    ) -> None:
         self.device, self.batch, self.resident, self.traffic = device, batch, resident, traffic or Traffic()
         self._table: np.ndarray | None = None
         self._priors: tuple[Priors | None, Priors | None] = None, None
@@ -113,11 +123,15 @@ class Engine:
             counts = found.table[:, :pieces, :pixels].astype(dtype)
             table, rows, each = self.run(programs.fill_batch, counts, each, np.int32(pixels), self.batch)
         else:
-            rows = np.where(np.arange(self.batch) < pixels, np.arange(self.batch, dtype=np.int32), np.int32(-1))
+            rows = np.where(
+                np.arange(self.batch) < pixels, np.arange(self.batch, dtype=np.int32), np.int32(-1)
+            )
             if pixels < self.batch:
                 each = jax.tree.map(lambda leaf: leaf.take(rows, 0), each)
             table, rows, each = jax.device_put((found.table, rows, each), self.device, may_alias=True)
-        return Batch(Data(table, *self._of_stacks(stacks), each[0], rows, *each[1:]), found.reference, level, found)
+        return Batch(
+            Data(table, *self._of_stacks(stacks), each[0], rows, *each[1:]), found.reference, level, found
+        )
 
     def _of_stacks(self, stacks: Sequence[Samples]) -> Float[Array, "2 stacks"]:
         each = np.array([(samples.count, _full_scale(samples.dtype)) for samples in stacks], np.float32)
@@ -129,28 +143,46 @@ class Engine:
         if not (self.resident and all(samples.suits_device for samples in stacks)):
             return self.place(stacks, self.bin_on_host(stacks, columns), level)
         pixels, binned = columns.stop - columns.start, []
-        nothing, offsets = np.zeros((len(stacks), 1, 1, PIECE), np.uint16), np.array([[0], [-level]], np.float32)
-        table, rows, offsets = self.run(programs.fill_batch, nothing, tuple(offsets), np.int32(pixels), self.batch)
+        nothing, offsets = (
+            np.zeros((len(stacks), 1, 1, PIECE), np.uint16),
+            np.array([[0], [-level]], np.float32),
+        )
+        table, rows, offsets = self.run(
+            programs.fill_batch, nothing, tuple(offsets), np.int32(pixels), self.batch
+        )
         for index, samples in enumerate(stacks):
             step = None if samples.step is None else np.float32(samples.step)
             if step is None and binned and samples.count < binning.FEWEST_FOR_STEP:
                 step = binned[0].window.step
-            table, own = self.run(programs.bin_stack, table, self._frames(samples, columns), np.int32(index), step)
+            table, own = self.run(
+                programs.bin_stack, table, self._frames(samples, columns), np.int32(index), step
+            )
             binned.append(own)
-        return Batch(Data(table, *self._of_stacks(stacks), tuple(binned), rows, *offsets), np.zeros(pixels), level, None)
+        return Batch(
+            Data(table, *self._of_stacks(stacks), tuple(binned), rows, *offsets),
+            np.zeros(pixels),
+            level,
+            None,
+        )
 
     def _frames(self, samples: PatchSamples, columns: slice) -> Array | np.ndarray:
         if (array := samples.source.array) is None:
             return next(samples.chunks())[:, columns]
         where = samples.source.kept.astype(np.int32), np.int32(samples.first_pixel + columns.start)
         (home, *_) = array.devices()
-        part = self.traffic.run(programs.cut_pixels(home.platform), (array, *where, columns.stop - columns.start), home)
+        part = self.traffic.run(
+            programs.cut_pixels(home.platform), (array, *where, columns.stop - columns.start), home
+        )
         moved: Array = jax.device_put(part, self.device)
         return moved
 
-    def fit(self, batch: Batch, priors: Priors, model: whole.Model, start: whole.Start = "auto") -> tuple[Verdict, Bool[Array, " batch"]]:
+    def fit(self, batch: Batch, recipe: Recipe, start: whole.Start) -> tuple[Verdict, Bool[Array, " batch"]]:
         """The verdicts, on the host and with the bias in DN; and on the device, which pixels have a gain."""
-        pixels = len(batch.reference)
+        pixels, data, (priors, model, dark_offset) = len(batch.reference), batch.data, recipe
+        if dark_offset:
+            *lit, dark = data.binned
+            window = dark.window._replace(edge=dark.window.edge - np.float32(dark_offset))
+            data = data._replace(binned=(*lit, dark._replace(window=window)))
         if self._priors[0] is not priors:
             self._priors = priors, self.traffic.send(priors, self.device)
         if isinstance(start, Parameters):
@@ -159,28 +191,36 @@ class Engine:
 
         def run(stage: whole.Stage, *more: PyTree) -> PyTree:
             program = programs.stage(stage, self.lanes, self.device.platform)
-            return self.traffic.run(program, (batch.data, self._priors[1], *more), self.device)
+            return self.traffic.run(program, (data, self._priors[1], *more), self.device)
 
         packed, fitted = whole.fit_pixel(run, model, start)
         found: Verdict = packed.unpacked(self.traffic.fetch(packed.rows)[:, :pixels])
         bias = batch.reference + found.middle + found.values.bias
         return found._replace(values=found.values._replace(bias=bias)), fitted
 
-    def pooled(self, batch: Batch, included: Bool[Array, " batch"], stack: int, grid: Grid) -> Int[np.ndarray, " bins"]:
+    def pooled(
+        self, batch: Batch, included: Bool[Array, " batch"], stack: int, grid: Grid
+    ) -> Int[np.ndarray, " bins"]:
         """The sum of some pixels' histograms of one stack."""
         edge = grid.first - grid.width / 2
         if self.resident:
             where = np.array([edge - batch.level, grid.width], np.float32)
-            total: np.ndarray = self.call(programs.pool_histograms, batch.data, included, where, stack, grid.bins)
+            total: np.ndarray = self.call(
+                programs.pool_histograms, batch.data, included, where, stack, grid.bins
+            )
             return total.astype(np.int64)
         assert batch.host is not None
         (window, ends), total = batch.host.binned[stack], np.zeros(grid.bins, np.int64)
         lower, widths = (batch.host.edges(stack) - edge) / grid.width, window.width.astype(float) / grid.width
-        loops.add_to_grid(batch.host.table[stack], ends, np.array(included)[: len(ends)], lower, widths, total)
+        loops.add_to_grid(
+            batch.host.table[stack], ends, np.array(included)[: len(ends)], lower, widths, total
+        )
         return total
 
 
-def make_engines(found: list[jax.Device], threads: int, tile_pixels: int, traffic: Traffic | None = None) -> list[Engine]:
+def make_engines(
+    found: list[jax.Device], threads: int, tile_pixels: int, traffic: Traffic | None = None
+) -> list[Engine]:
     """One engine a thread, dealt out over the devices. With ``traffic``, all take the GPU's path."""
     resident = devices.is_resident(found[0]) or traffic is not None
     batch = min(max(1 << (tile_pixels - 1).bit_length(), CPU_BATCH), GPU_BATCH) if resident else CPU_BATCH

@@ -72,7 +72,9 @@ def add_counts(
                 row = flat[frame * stride + first : frame * stride + last]
                 for at in range(len(row)):
                     place = (np.float32(row[at]) - middle[at] - edge[at]) * inverse[at]
-                    index[at] = np.int32(place if (place >= low[at]) & (place < high[at]) else outside) + starts[at]
+                    index[at] = (
+                        np.int32(place if (place >= low[at]) & (place < high[at]) else outside) + starts[at]
+                    )
                 for at in range(len(row)):
                     counts[index[at]] += 1
             for at in range(last - first):

@@ -112,7 +112,9 @@ def stage(function: whole.Stage, lanes: Lanes, platform: str) -> Program:
 
     @functools.wraps(function)
     def of_batch(data: Data, priors: Priors, *more: PyTree) -> PyTree:
-        found = jax.vmap(functools.partial(function, lanes), (_EACH_PIXEL, None, *[0] * len(more)))(data, priors, *more)
+        found = jax.vmap(functools.partial(function, lanes), (_EACH_PIXEL, None, *[0] * len(more)))(
+            data, priors, *more
+        )
         return (Packed.of(found), jnp.isfinite(found.values.gain)) if function is whole.conclude else found
 
     return Program(of_batch, platform)
@@ -129,7 +131,9 @@ def code_steps(platform: str) -> Program:
 
 
 def _padded(tree: PyTree, batch: int) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.pad(leaf, [(0, batch - len(leaf))] + [(0, 0)] * (leaf.ndim - 1), "edge"), tree)
+    return jax.tree.map(
+        lambda leaf: jnp.pad(leaf, [(0, batch - len(leaf))] + [(0, 0)] * (leaf.ndim - 1), "edge"), tree
+    )
 
 
 @_shared
@@ -145,7 +149,9 @@ def bin_stack(platform: str) -> Program:
         steps = None if step is None else jnp.broadcast_to(step, table.shape[2])[: frames.shape[1]]
         counts, binned = jax.vmap(windows.histogram, (1, 0, None))(frames, steps, jnp.asarray(len(table) > 1))
         pieces = counts.reshape(-1, PIECES, PIECE).swapaxes(0, 1)[None]
-        return jax.lax.dynamic_update_slice(table, pieces, (stack, 0, 0, 0)), _padded(Binned(*binned), table.shape[2])
+        return jax.lax.dynamic_update_slice(table, pieces, (stack, 0, 0, 0)), _padded(
+            Binned(*binned), table.shape[2]
+        )
 
     return Program(bin_stack, platform, donate_argnums=0)
 
@@ -154,7 +160,12 @@ def bin_stack(platform: str) -> Program:
 def cut_pixels(platform: str) -> Program:
     """Some frames of a run of pixels, from a stack that is already on a device."""
 
-    def cut_pixels(stack: Real[Array, "frames rows columns"], frames: Int[Array, " kept"], first: Int[Array, ""], count: int) -> Array:
+    def cut_pixels(
+        stack: Real[Array, "frames rows columns"],
+        frames: Int[Array, " kept"],
+        first: Int[Array, ""],
+        count: int,
+    ) -> Array:
         return jax.lax.dynamic_slice_in_dim(stack.reshape(len(stack), -1), first, count, 1)[frames]
 
     return Program(cut_pixels, platform, static_argnums=3)
@@ -164,10 +175,16 @@ def cut_pixels(platform: str) -> Program:
 def fill_batch(platform: str) -> Program:
     """Make a whole batch of the part that holds pixels, so that only that part is sent."""
 
-    def fill_batch(counts: Real[Array, "stacks pieces pixels bins"], each: PyTree, pixels: Int[Array, ""], batch: int) -> PyTree:
+    def fill_batch(
+        counts: Real[Array, "stacks pieces pixels bins"], each: PyTree, pixels: Int[Array, ""], batch: int
+    ) -> PyTree:
         room = [(0, 0), (0, PIECES - counts.shape[1]), (0, batch - counts.shape[2]), (0, 0)]
         rows = jnp.arange(batch)
-        return jnp.pad(counts.astype(jnp.float32), room), jnp.where(rows < pixels, rows, -1), _padded(each, batch)
+        return (
+            jnp.pad(counts.astype(jnp.float32), room),
+            jnp.where(rows < pixels, rows, -1),
+            _padded(each, batch),
+        )
 
     return Program(fill_batch, platform, static_argnums=3)
 
@@ -176,7 +193,9 @@ def fill_batch(platform: str) -> Program:
 def pool_histograms(platform: str) -> Program:
     """As `loops.add_to_grid`. ``grid`` holds its lower edge above the sensor's level, and a cell's width."""
 
-    def pool_histograms(data: Data, included: Bool[Array, " batch"], grid: Float[Array, " 2"], stack: int, cells: int) -> Int[Array, " cells"]:
+    def pool_histograms(
+        data: Data, included: Bool[Array, " batch"], grid: Float[Array, " 2"], stack: int, cells: int
+    ) -> Int[Array, " cells"]:
         window, ends = data.binned[stack]
         index = jnp.arange(PIECES * PIECE, dtype=jnp.float32).reshape(PIECES, 1, PIECE)
         width = window.width[:, None] / grid[1]
@@ -184,7 +203,15 @@ def pool_histograms(platform: str) -> Program:
         counts = jnp.where(included[:, None] & (index <= ends[:, 1:]), data.table[stack], 0)
         cell = jnp.floor(place + 1e-4)
         below = jnp.round(counts * jnp.minimum((cell + 1 - place) / width, 1))
-        at, total = jnp.nan_to_num(cell).clip(-2, cells).astype(jnp.int32) + 2, jnp.zeros(cells + 4, jnp.uint32)
-        return total.at[at].add(below.astype(jnp.uint32)).at[at + 1].add((counts - below).astype(jnp.uint32))[2:-2]
+        at, total = (
+            jnp.nan_to_num(cell).clip(-2, cells).astype(jnp.int32) + 2,
+            jnp.zeros(cells + 4, jnp.uint32),
+        )
+        return (
+            total.at[at]
+            .add(below.astype(jnp.uint32))
+            .at[at + 1]
+            .add((counts - below).astype(jnp.uint32))[2:-2]
+        )
 
     return Program(pool_histograms, platform, static_argnums=(3, 4))

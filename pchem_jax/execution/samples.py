@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, Real
 
-from pchem_jax.files.readers import Stack
 from pchem_jax.execution.stopwatch import Stopwatch
+from pchem_jax.files.readers import Stack
 
 PROBE_FRAMES = 1024
 """Quantiles and drift are taken from at most this many evenly spaced frames."""
@@ -61,9 +61,12 @@ class PatchSamples:
     def __init__(self, source: Source, patches: Sequence[Patch], chunk_frames: int) -> None:
         self.source, self.patches, self.chunk_frames = source, patches, chunk_frames
         self.count, self.dtype, self.watch = source.frames, source.stack.dtype, Stopwatch()
-        self.step = source.step
         self._whole: Chunk | None = None
         self._probe: Chunk | None = None
+
+    @property
+    def step(self) -> float | None:
+        return self.source.step
 
     def _read(self, frames: slice) -> Chunk:
         with self.watch.stage("read"):
@@ -135,10 +138,16 @@ class CountedValues:
 
     def pick(self, frames: Real[np.ndarray, " frames"], columns: slice) -> Chunk:
         """The samples of given ranks."""
-        return self.values[np.searchsorted(np.cumsum(self.weights), frames + 0.5).clip(0, len(self.values) - 1), None]
+        return self.values[
+            np.searchsorted(np.cumsum(self.weights), frames + 0.5).clip(0, len(self.values) - 1), None
+        ]
 
     def probe(self) -> Chunk:
         return self.pick(np.linspace(0, self.count - 1, PROBE_FRAMES), slice(None))
+
+    def same_as(self, other: "CountedValues") -> bool:
+        same = np.array_equal(self.values, other.values) and np.array_equal(self.weights, other.weights)
+        return same and len(self.values) > 4
 
     def extremes(self, groups: int) -> Real[np.ndarray, "2 groups"]:
         """The lowest and highest samples, in place of each group's."""

@@ -1,7 +1,6 @@
 """Dividing a sensor into tiles that fit a memory budget. Pixels are numbered row by row."""
 
 import logging
-import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -14,8 +13,7 @@ _RESERVED = 750e6  # bytes for Python, JAX and the compiled kernels
 _WORKING = 3500  # bytes a pixel and stack, besides its frames
 _COPIES = 2.5  # of a chunk of frames, while it is read and binned
 _SMALLEST, _LARGEST = 256, 2**16
-_CACHED = 2**15  # the best tile for frames that are in memory
-_UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+_CACHED = 2**13  # the best tile for frames that are in memory
 
 log = logging.getLogger("pchem_jax")
 
@@ -40,20 +38,17 @@ class Plan(NamedTuple):
     threads: int
     tile_pixels: int
     chunk_frames: int  # read at once
-    allowance: int  # bytes of histograms that a thread holds at once
 
 
-def memory_budget(memory: int | float | str | None) -> int:
-    """Bytes from a number or text such as ``"2GB"``; by default 4 GB, or half of what is free if less."""
+def memory_budget(memory: int | None) -> int:
+    """In bytes; by default 4 GB, or half of what is free if that is less."""
     if memory is None:
         return int(max(min(4e9, psutil.virtual_memory().available / 2), 1e9))
-    match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\+?\d+)?)\s*([kmgt]i?)?b?\s*", str(memory).lower())
-    size = float(match[1]) * _UNITS[match[2] or ""] if match else 0
-    if not 1e4 <= size < 1e18:
+    if not 1e4 <= memory < 1e18:
         raise InputError(
             f"Cannot use {memory!r} as a memory budget. Give a size with its unit, such as 2GB or 1500MB."
         )
-    return int(size)
+    return memory
 
 
 def spare_memory(budget: int) -> int:
@@ -74,7 +69,7 @@ def make_plan(
     size = max(int(size), _SMALLEST)
     room = (share / size - _WORKING * len(frames)) / (_COPIES * itemsize)
     chunk = max(frames) if room >= sum(frames) else max(room / len(frames) - PROBE_FRAMES, 256)
-    return Plan(threads, size, int(chunk), int(max(size * len(frames) * 1100, 2**22)))
+    return Plan(threads, size, int(chunk))
 
 
 def warn_of_small_budget(budget: int) -> None:

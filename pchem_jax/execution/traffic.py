@@ -28,12 +28,18 @@ class CountedTraffic(Traffic):
     """Counts bytes and waits. It also waits for each program, so that its time is known."""
 
     def __init__(self) -> None:
-        self.sent, self.waits, self.device_seconds = 0, 0, 0.0
+        self.sent, self.waits, self.device_seconds, self.began = 0, 0, 0.0, 0.0
         self._lock = threading.Lock()
+
+    def begin_tiles(self) -> None:
+        """The survey is over. Its bytes still count, but its waits and its time belong to no tile."""
+        self.waits, self.device_seconds, self.began = 0, 0.0, time.perf_counter()
 
     def _count(self, tree: PyTree) -> None:
         with self._lock:
-            self.sent += sum(leaf.nbytes for leaf in jax.tree.leaves(tree) if isinstance(leaf, np.ndarray | np.generic))
+            self.sent += sum(
+                leaf.nbytes for leaf in jax.tree.leaves(tree) if isinstance(leaf, np.ndarray | np.generic)
+            )
 
     def send(self, tree: PyTree, device: jax.Device) -> PyTree:
         self._count(tree)

@@ -45,7 +45,9 @@ class Scores(NamedTuple):
         later, earlier = np.maximum(rows, columns), np.minimum(rows, columns)
         information = sums[:, 8 + size + later * (later + 1) // 2 + earlier] * kept[:, None, None]
         variance = sums[:, 3] / kept - (sums[:, 2] / kept) ** 2
-        return cls(sums[:, 0], sums[:, 1], variance, Comparison(*sums.T[4:8]), sums[:, 8 : 8 + size], information)
+        return cls(
+            sums[:, 0], sums[:, 1], variance, Comparison(*sums.T[4:8]), sums[:, 8 : 8 + size], information
+        )
 
 
 def sum_count(shared: int) -> int:
@@ -55,6 +57,11 @@ def sum_count(shared: int) -> int:
 def bend_share(k: Float[Array, " *k"], peaks: Scalar) -> Float[Array, " *k"]:
     """The share of the bend at peak k: the spacing changes evenly over the first ``peaks``, then stays."""
     return 1 - jnp.clip(1 - k * (1 / peaks), 0.0, 1.0) ** 2
+
+
+def bend_shape(peaks: float) -> list[float]:
+    """`bend_share` at each peak, up to the first that has all of it."""
+    return [round(1 - (1 - k / peaks) ** 2, 6) for k in range(int(peaks) + 1)]
 
 
 def jump_shares(shared: Float[Array, f" {TELEGRAPH}"]) -> tuple[Scalar, Scalar]:
@@ -75,9 +82,18 @@ def _level(
         poisson = poisson + jnp.log(centre / k) if index else poisson
         share = bend_share(k, peaks)
         miss = signal - k - bend * share
-        term = jnp.exp(sharpness * poisson + tilt * (k - centre) - counts.log_total - 0.5 * precision * miss**2)
+        term = jnp.exp(
+            sharpness * poisson + tilt * (k - centre) - counts.log_total - 0.5 * precision * miss**2
+        )
         pull = term * miss
-        new = [term, term * (k - counts.mean), term * (poisson - counts.poisson), pull, pull * miss, pull * share]
+        new = [
+            term,
+            term * (k - counts.mean),
+            term * (poisson - counts.poisson),
+            pull,
+            pull * miss,
+            pull * share,
+        ]
         sums = [old + more for old, more in zip(sums, new, strict=True)] if index else new
     return sums
 
@@ -95,7 +111,10 @@ def evaluate(
     else:
         down, up = jump_shares(shared)
         lower, middle, upper = (
-            [height * weight * each for each in _level(signal - side * shared[4], counts, bend, peaks, precision, 3)]
+            [
+                height * weight * each
+                for each in _level(signal - side * shared[4], counts, bend, peaks, precision, 3)
+            ]
             for side, weight in ((-1, down), (0, 1 - down - up), (1, up))
         )
         sums = [a + b + c for a, b, c in zip(lower, middle, upper, strict=True)]

@@ -44,7 +44,9 @@ class Evaluation(NamedTuple):
 
     @classmethod
     def of(cls, sums: Float[Array, f"stacks {SUMS}"], parameters: Parameters) -> "Evaluation":
-        return cls(Statistics(parameters, *sums.T[:7]), sums[:, 7:17] * sums[:, 1:2], Comparison(*sums.T[17:]))
+        return cls(
+            Statistics(parameters, *sums.T[:7]), sums[:, 7:17] * sums[:, 1:2], Comparison(*sums.T[17:])
+        )
 
 
 def outlier_floor(histogram: Histogram, spread: Scalar) -> Scalar:
@@ -69,7 +71,9 @@ def comparison_terms(
     ]
 
 
-def evaluate(parameters: Parameters, histogram: Histogram, half_width: int | None) -> Float[Array, f" {SUMS}"]:
+def evaluate(
+    parameters: Parameters, histogram: Histogram, half_width: int | None
+) -> Float[Array, f" {SUMS}"]:
     """The sums that make up an `Evaluation` of one stack."""
     exposure, gain, bias, sigma = parameters
     blurred = parameters._replace(sigma=jnp.sqrt(sigma**2 + histogram.blur))
@@ -85,6 +89,8 @@ def evaluate(parameters: Parameters, histogram: Histogram, half_width: int | Non
             *statistics,
             squares - weights * (histogram.blur * gain**2),  # the sums must describe the camera, not the bins
             *information_terms(found, exposure, noise**2, found.density * histogram.width * belongs),
-            *comparison_terms(histogram, found.density, belongs, (histogram.values - bias) * gain, exposure, noise),
+            *comparison_terms(
+                histogram, found.density, belongs, (histogram.values - bias) * gain, exposure, noise
+            ),
         ]
     )

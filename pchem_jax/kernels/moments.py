@@ -28,7 +28,9 @@ def from_powers(
     mean, second, third, fourth = (sums[..., power] / count for power in range(1, 5))
     variance = jnp.maximum(second - mean**2, 0.02 * width**2)
     fourth = fourth - mean * (4 * third - mean * (6 * second - 3 * mean**2))
-    return Moments(count, centre + mean, variance, third - mean * (3 * second - 2 * mean**2), fourth - 3 * variance**2)
+    return Moments(
+        count, centre + mean, variance, third - mean * (3 * second - 2 * mean**2), fourth - 3 * variance**2
+    )
 
 
 def transfer_gain(stacks: Moments) -> tuple[Scalar, Scalar]:

@@ -12,10 +12,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, Real
 
+from pchem_jax.estimator.alone import starting_point
 from pchem_jax.kernels import counting, model
 from pchem_jax.kernels.camera import camera_density, log_weights, peak_places, telegraph_levels
 from pchem_jax.kernels.em import e_step, m_step
-from pchem_jax.kernels.starting_point import starting_point
 from pchem_jax.parameters import Camera, Parameters
 from pchem_jax.results.model import PAPER
 from pchem_jax.sensor.binned import Binned

@@ -61,6 +61,11 @@ class Stack:
         return self.source.in_memory
 
     @property
+    def in_process(self) -> bool:
+        """Whether no file holds the frames, so that another process cannot read them for itself."""
+        return self.in_memory or not self.files
+
+    @property
     def tileable(self) -> bool:
         """Whether a tile of pixels over all frames can be read without decoding much more than it."""
         return self.source.tileable

@@ -15,7 +15,6 @@ from pchem_jax.status import Status
 from pchem_jax.units import quantity_units
 
 _ALONE = "This is a fit of the pixel alone. In a map the other pixels guide it, so its values may differ."
-_TERMS = {"bend": "e-", "dispersion": "ratio", "telegraph_step": "e-", "telegraph_share": "fraction"}
 
 
 def _by_name(values: Any, name: str) -> float:
@@ -41,13 +40,12 @@ def fresh_pixel(
     def model(role: str) -> tuple[Parameters, Camera]:
         names = map_name("exposure", role), "gain", "bias", "sigma"
         dispersion = _by_name(fit, map_name("dispersion", role))
-        camera = getattr(fit, "camera", PAPER)._replace(
+        camera = (fit.camera if fit else PAPER)._replace(
             dispersion=1.0 if math.isnan(dispersion) else dispersion
         )
         return Parameters(*(_by_name(fit, name) for name in names)), camera
 
-    units = quantity_units(levels=len(levels), dark="dark" in stacks, timed=False)
-    units |= {name: unit for name, unit in _TERMS.items() if name not in units}
+    units = quantity_units(levels=len(levels), dark="dark" in stacks)
     return Pixel(
         place,
         stacks["stack"].name,

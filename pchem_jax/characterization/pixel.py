@@ -1,0 +1,181 @@
+"""Fitting one pixel, or one histogram."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from pchem_jax.characterization.columns import Columns, Roles, columns
+from pchem_jax.characterization.request import checked_model, checked_roles, checked_start, start_in_order
+from pchem_jax.errors import InputError
+from pchem_jax.execution.devices import cpu_device
+from pchem_jax.execution.engine import make_engines
+from pchem_jax.execution.samples import CountedValues
+from pchem_jax.execution.trial import Trial
+from pchem_jax.kernels.camera_scores import bend_shape
+from pchem_jax.limits import MAX_VALUE, MIN_FRAMES
+from pchem_jax.parameters import Camera, Parameters
+from pchem_jax.results.frames import whole_number
+from pchem_jax.sensor.lessons import learn
+from pchem_jax.sensor.screening import refuse_counted
+from pchem_jax.sensor.survey import Glance, fitting_order
+from pchem_jax.status import Status
+
+
+@dataclass(frozen=True)
+class PixelValues:
+    """One pixel's quantities, or their standard errors, under the names and units of `SensorMaps`."""
+
+    gain: float
+    bias: float
+    sigma: float
+    read_noise: float
+    exposure: float
+    dark_exposure: float | None
+    photon_exposure: float | None
+    level_exposures: tuple[float, ...]
+    _: KW_ONLY
+    bend: float = 0.0
+    dispersion: float = 1.0
+    dark_dispersion: float | None = None
+    level_dispersions: tuple[float, ...] = ()
+    telegraph_step: float = 0.0
+    telegraph_share: float = 0.0
+
+
+@dataclass(frozen=True)
+class PixelFit(PixelValues):
+    """The result of `fit`."""
+
+    stderr: PixelValues
+    status: Status
+    iterations: int
+    outliers: int
+    log_likelihood: float
+    _: KW_ONLY
+    camera: Camera = Camera()  # noqa: RUF009  (it cannot change)
+    """How the main stack departs from the paper's model."""
+
+    @property
+    def ok(self) -> bool:
+        return not self.status
+
+    @property
+    def parameters(self) -> Parameters:
+        """The estimate, as `density` and `e_step` take it."""
+        return Parameters(self.exposure, self.gain, self.bias, self.sigma)
+
+    def peaks(self, n: int) -> Float[np.ndarray, " n"]:
+        """Where 0, 1, ... n - 1 electrons lie, in DN."""
+        k = np.arange(whole_number(n, "The number of peaks"))
+        return np.asarray(
+            self.bias + (k + self.bend * np.take(self.camera.bend_shape, k, mode="clip")) / self.gain
+        )
+
+
+def _numbers(given: Any, name: str) -> np.ndarray:
+    try:
+        array = np.ma.asarray(given)
+    except ValueError:
+        array = np.ma.asarray([None])
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"{name} must be real numbers.")
+    if array.squeeze().ndim > 1:
+        raise InputError(
+            f"{name} has shape {array.shape}, and fit takes one pixel's values. Use characterize for a "
+            "stack, or ravel() to pool its pixels."
+        )
+    found: np.ndarray = (
+        np.ma.filled(array.astype(float), np.nan) if np.ma.is_masked(array) else array.data
+    ).ravel()
+    return found
+
+
+def _counted(given: Any, counts: Any, name: str, least: int) -> tuple[CountedValues, int]:
+    """The usable values with their counts, and the number of samples that are not usable."""
+    values = _numbers(given, name)
+    weights = np.ones(len(values)) if counts is None else _numbers(counts, "counts").astype(float)
+    if len(weights) != len(values):
+        raise InputError(
+            f"There are {len(values)} values and {len(weights)} counts. Give each bin's centre, not its "
+            "edges."
+        )
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise InputError("counts must be finite, and zero or more.")
+    usable = (np.abs(values.astype(float)) <= MAX_VALUE) & (weights > 0)
+    if weights[usable].sum() < least:
+        mend = "Take more." if counts is None else "counts must be numbers of samples, not a density."
+        raise InputError(
+            f"Too few samples in {name}: {weights[usable].sum():g} of the {least} needed. {mend}"
+        )
+    distinct, index = np.unique(values[usable], return_inverse=True)
+    return CountedValues(distinct, np.bincount(index, weights[usable])), round(weights[~usable].sum())
+
+
+def _result(maps: Columns, roles: Roles, bend_peaks: float, dropped: int) -> PixelFit:
+    found = {name: column[0].item() for name, column in maps.items()}
+
+    def fields(suffix: str) -> dict[str, Any]:
+        named = {name: found.get(name + suffix) for name in PixelValues.__dataclass_fields__}
+        for quantity in ("exposure", "dispersion"):
+            levels = roles.names[1 : 1 + roles.levels]
+            named[f"level_{quantity}s"] = tuple(found[f"{role}_{quantity}{suffix}"] for role in levels)
+        return named
+
+    terms = {name: found[name] for name in Camera._fields if name in found and np.isfinite(found[name])}
+    return PixelFit(
+        **fields(""),
+        stderr=PixelValues(**fields("_stderr")),
+        status=Status(found["status"]),
+        iterations=int(found["iterations"]),
+        outliers=int(found["outliers"]) + dropped,
+        log_likelihood=found["log_likelihood"],
+        camera=Camera(bend_shape=tuple(bend_shape(bend_peaks)), **terms),
+    )
+
+
+def fit(
+    values: Any,
+    counts: Any = None,
+    *,
+    dark: Any = None,
+    levels: Sequence[Any] = (),
+    start: Literal["auto", "paper"] | Parameters = "auto",
+    model: Literal["auto", "paper", "camera"] = "auto",
+) -> PixelFit:
+    """Fit one pixel's samples, in DN, or a histogram given as bin centres and ``counts``.
+
+    ``dark`` and ``levels`` are further samples of the same pixel; these, ``start`` and ``model`` act as in
+    `characterize`. A pixel that cannot be fitted gets a ``status``; photon-number data is refused.
+
+    >>> from pchem_jax import simulate
+    >>> pixel = fit(simulate("jot", shape=(1, 1), frames=5000).stack)
+    >>> pixel.ok, round(pixel.gain, 3)
+    (True, 0.043)
+    """
+    roles = checked_roles(levels, dark)
+    others = zip([*levels, *([dark] if roles.dark else [])], roles.names[1:], strict=True)
+    counted = [
+        _counted(values, counts, "values", MIN_FRAMES),
+        *(_counted(each, None, name, 2) for each, name in others),
+    ]
+    stacks, asked = [samples for samples, _ in counted], checked_model(model)
+    if any(one.same_as(other) for one, other in itertools.combinations(stacks, 2)):
+        raise InputError(
+            "Two of the stacks hold the same samples. Give each once: a dark stack is taken without light."
+        )
+    glances = [Glance.at(samples.probe(), samples.count) for samples in stacks]
+    order = fitting_order(glances, dark=roles.dark)
+    begin, (engine,) = start_in_order(checked_start(start, (1, 1)), order), make_engines([cpu_device()], 1, 1)
+    with jax.default_device(engine.device), np.errstate(all="ignore"):
+        trial = Trial(engine, [stacks[at] for at in order], 1, float(glances[0].low[0]))
+        recipe = learn(trial, [glances[at] for at in order], asked, dark=roles.dark, pooled=False).recipe
+        verdict = trial.fit(recipe, begin)
+    if not verdict.evidence.peaks[0]:
+        refuse_counted(stacks[0].probe(), "This pixel")
+    dropped = sum(count for _, count in counted)
+    return _result(columns(roles, order, verdict), roles, float(recipe.priors.camera.bend_peaks), dropped)

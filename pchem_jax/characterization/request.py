@@ -1,0 +1,156 @@
+"""A call's arguments, checked and opened before any work is done."""
+
+import dataclasses
+import hashlib
+import math
+import os
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, cast, get_args
+
+import numpy as np
+
+from pchem_jax import config, spelling
+from pchem_jax._version import __version__
+from pchem_jax.characterization.columns import Roles
+from pchem_jax.errors import InputError
+from pchem_jax.estimator.whole import Start
+from pchem_jax.files.readers import ReadOptions, Stack, open_stack
+from pchem_jax.limits import MIN_FRAMES
+from pchem_jax.parameters import Parameters
+from pchem_jax.results.response import checked_light
+from pchem_jax.sensor.lessons import Asked
+
+READ_OPTIONS = tuple(field.name for field in dataclasses.fields(ReadOptions))
+
+
+@dataclass
+class Request:
+    stacks: list[Stack]
+    paths: list[list[str] | None]  # of each stack, if it came from files
+    roles: Roles
+    options: ReadOptions
+    pool: bool
+    start: Start
+    model: Asked
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.stacks[0].shape[1], self.stacks[0].shape[2]
+
+    def settings(self) -> dict[str, Any]:
+        start = self.start if isinstance(self.start, str) else "given"
+        return {
+            "model": self.model,
+            "light": self.roles.light,
+            "pool": self.pool,
+            "start": start,
+            "integration_time": self.roles.integration_time,
+        } | self.options.as_dict()
+
+    def identity(self) -> dict[str, Any]:
+        """All that the maps depend on, by which a resumed run knows its own work."""
+        found = self.settings() | {"pchem-jax version": __version__}
+        if isinstance(self.start, Parameters):
+            found["start"] = hashlib.sha256(np.stack(self.start).data).hexdigest()
+        return found | {
+            f"the input {role}": stack.fingerprint()
+            for role, stack in zip(self.roles.names, self.stacks, strict=True)
+        }
+
+
+def read_options(selection: Mapping[str, Any], owner: str, others: tuple[str, ...] = ()) -> ReadOptions:
+    config.check_keys(selection, READ_OPTIONS + others, owner)
+    return ReadOptions(**selection)
+
+
+def _paths(source: Any) -> list[str] | None:
+    parts = source if isinstance(source, list | tuple) else [source]
+    named = all(isinstance(part, str | os.PathLike) for part in parts)
+    return [str(Path(part).expanduser().absolute()) for part in parts] if named else None
+
+
+def checked_start(start: Any, shape: tuple[int, int]) -> Start:
+    """A method's name, or parameters with one value for each pixel, from numbers, maps or earlier results."""
+    if isinstance(start, str) and start in ("auto", "paper"):
+        return "paper" if start == "paper" else "auto"
+    try:
+        given = [
+            start[name] if isinstance(start, Mapping) else getattr(start, name) for name in Parameters._fields
+        ]
+        values = Parameters(
+            *(np.broadcast_to(np.asarray(value, float), shape).reshape(-1) for value in given)
+        )
+    except (KeyError, AttributeError, ValueError, TypeError):
+        raise InputError(
+            "start must be 'auto', 'paper', or Parameters(exposure, gain, bias, sigma), each a number or a "
+            f"map of shape {shape}."
+        ) from None
+    if not ((values.gain > 0) & (values.sigma > 0) & (values.exposure >= 0) & np.isfinite(values.bias)).any():
+        raise InputError(
+            "A start needs a gain and sigma above zero, an exposure of zero or more, and a finite bias."
+        )
+    return values
+
+
+def start_in_order(start: Start, order: list[int]) -> Start:
+    """A start as the estimator takes it, where the main stack's exposure is one among those of ``order``."""
+    if not isinstance(start, Parameters):
+        return start
+    return start._replace(exposure=np.where(np.equal(order, 0), start.exposure[:, None], np.nan))
+
+
+def checked_model(model: Any) -> Asked:
+    if (name := spelling.word("model", model)) not in get_args(Asked):
+        raise InputError(f"There is no model {model!r}. Use one of: {', '.join(get_args(Asked))}.")
+    return cast(Asked, name)
+
+
+def checked_roles(levels: Any, dark: Any, integration_time: Any = None, light: Any = None) -> Roles:
+    if not isinstance(levels, list | tuple):
+        raise InputError("levels must be a list of stacks: write levels=[stack] for one.")
+    seconds = None if integration_time is None else spelling.number("integration_time", integration_time)
+    if seconds is not None and not 0 < seconds < math.inf:
+        raise InputError(
+            f"The integration time must be a number of seconds above zero, not {integration_time!r}."
+        )
+    if seconds is not None and dark is None:
+        raise InputError("The integration time gives the dark current, which needs a dark stack. Add --dark.")
+    return Roles(len(levels), dark is not None, seconds, checked_light(light, len(levels), dark is not None))
+
+
+def open_stacks(
+    sources: list[Any], options: ReadOptions, cleanup: ExitStack, least: int = MIN_FRAMES
+) -> list[Stack]:
+    """Open the main stack and the others, which must show the same pixels."""
+    stacks: list[Stack] = []
+    for source in sources:
+        stack = open_stack(source, options, min_frames=2 if stacks else least, clip_frames=bool(stacks))
+        if stack is not source:
+            cleanup.callback(stack.close)
+        if stacks and stack.sensor_shape != stacks[0].sensor_shape:
+            raise InputError(
+                "{} has frames of {} x {} pixels, and {} of {} x {}. Give stacks of the same pixels.".format(
+                    stack.name, *stack.sensor_shape, stacks[0].name, *stacks[0].sensor_shape
+                )
+            )
+        stacks.append(stack)
+    return stacks
+
+
+def open_request(
+    sources: list[Any],
+    roles: Roles,
+    options: ReadOptions,
+    pool: Any,
+    start: Any,
+    model: Asked,
+    cleanup: ExitStack,
+) -> Request:
+    if not isinstance(pool, bool | np.bool_):
+        raise InputError(f"pool must be true or false, not {pool!r}.")
+    stacks = open_stacks(sources, options, cleanup)
+    start = checked_start(start, stacks[0].shape[1:])
+    return Request(stacks, [_paths(source) for source in sources], roles, options, bool(pool), start, model)

@@ -1,0 +1,88 @@
+"""Assembling a run's summary."""
+
+import platform
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Real
+
+from pchem_jax._version import __version__
+from pchem_jax.characterization.request import Request
+from pchem_jax.execution.samples import PatchSamples
+from pchem_jax.files.inputs import file_marks
+from pchem_jax.files.sheets import Sheets
+from pchem_jax.files.store import FORMAT_VERSION
+from pchem_jax.sensor.advice import warnings_for
+from pchem_jax.sensor.checks.histogram import compare
+from pchem_jax.sensor.datasheet import datasheet
+from pchem_jax.sensor.examples import examples
+from pchem_jax.sensor.findings import Findings
+from pchem_jax.sensor.statistics import MapSample, statistics
+from pchem_jax.sensor.survey import Survey
+
+_LISTED_FRAMES = 100
+
+
+def _inputs(request: Request, survey: Survey) -> list[dict[str, Any]]:
+    found = []
+    for role, paths, opened, samples, spoiled in zip(
+        request.roles.names, request.paths, request.stacks, survey.stacks, survey.spoiled, strict=True
+    ):
+        stack = samples.source.stack
+        described = {
+            "role": role,
+            "name": stack.name,
+            "paths": paths,
+            "file_marks": file_marks(opened),
+            "acquisition": dict(opened.acquisition),
+            "shape": list(stack.shape),
+            "dtype": str(stack.dtype),
+        }
+        frames = {
+            kind: {"count": len(at), "first": at[:_LISTED_FRAMES].tolist()}
+            for kind, at in spoiled._asdict().items()
+        }
+        found.append(described | {"frames_used": samples.count, "notes": list(stack.notes)} | frames)
+    return found
+
+
+def summarise(request: Request, survey: Survey, findings: Findings, sheets: Sheets) -> dict[str, Any]:
+    sample, main, roles = MapSample(sheets.shape, sheets.read), survey.stacks[0], request.roles
+
+    def total(name: str) -> Any:
+        return np.sum([record[name] for record in sheets.records], 0).tolist()
+
+    def read_pixels(index: int, places: list[tuple[int, int]]) -> Real[np.ndarray, "frames pixels"]:
+        patches = [(slice(row, row + 1), slice(column, column + 1)) for row, column in places]
+        surveyed = survey.stacks[index]
+        return np.concatenate(list(PatchSamples(surveyed.source, patches, surveyed.chunk_frames).chunks()))
+
+    found = statistics(
+        sample, roles.quantities, joint=len(roles.names) > 1, shared_error=findings.model["shape_error"]
+    )
+    jumps = "telegraph_pixels" in found["maps"]["telegraph_step"]
+    histogram = compare(
+        np.array(total("histogram")), total("kept"), sample, findings.model, survey.grid, main.step
+    )
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "versions": {
+            "pchem_jax": __version__,
+            "jax": jax.__version__,
+            "numpy": np.__version__,
+            "python": platform.python_version(),
+        },
+        "shape": list(sheets.shape),
+        "origin": list(main.source.stack.origin),
+        "sensor_shape": list(main.source.stack.sensor_shape),
+        "units": sheets.units,
+        "settings": request.settings(),
+        "inputs": _inputs(request, survey),
+        "model": findings.model | {"terms": findings.model["terms"] + ["telegraph noise"] * jumps},
+        "statistics": found | {name: total(name) for name in ("with_peaks", "zero_unseen")},
+        "checks": findings.checks | {"histogram": histogram},
+        "examples": examples(sample, read_pixels, roles.names),
+    }
+    summary["datasheet"] = datasheet(sample, summary)
+    return {"warnings": warnings_for(summary)} | summary

@@ -1,0 +1,138 @@
+"""The one call: stacks in, maps out."""
+
+import functools
+import inspect
+import os
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import Any, Literal
+
+import numpy as np
+
+from pchem_jax import spelling
+from pchem_jax.characterization import request as requests
+from pchem_jax.characterization.columns import columns
+from pchem_jax.characterization.summary import summarise
+from pchem_jax.execution import devices, tiles
+from pchem_jax.execution.crew import Crew, Progress
+from pchem_jax.execution.job import Job
+from pchem_jax.files.sheets import Sheets, disk_sheets
+from pchem_jax.parameters import Parameters
+from pchem_jax.results.maps import SensorMaps
+from pchem_jax.results.response import refuse_unordered
+from pchem_jax.sensor.findings import investigate
+from pchem_jax.sensor.survey import survey
+from pchem_jax.units import map_type
+
+
+def _run(request: requests.Request, crew: Crew) -> dict[str, Any]:
+    """The order of a run: survey the sensor, learn from the survey, fit the tiles, and summarise."""
+    began, roles = time.perf_counter(), request.roles
+    stacks = crew.take_on(request.stacks, roles.names)
+    crew.progress("surveying", 0, crew.pixels)
+    with crew.watch.stage("survey"):
+        seen = survey(stacks, crew.spare, dark=roles.dark)
+        if roles.light:
+            refuse_unordered(
+                roles.light, np.stack([each.mean for each in seen.glances]), [each.name for each in stacks]
+            )
+        findings = crew.meanwhile(functools.partial(investigate, seen, request.model, pooled=request.pool))
+    crew.fit_tiles(
+        Job(
+            [samples.source for samples in seen.ordered],
+            seen.order.index(0),
+            seen.level,
+            seen.grid,
+            lambda: findings.result().recipe,
+            requests.start_in_order(request.start, seen.order),
+            functools.partial(columns, roles, seen.order),
+            {name: map_type(name, precise=seen.precise) for name in roles.units},
+        )
+    )
+    with crew.watch.stage("summary"):
+        summary = crew.engines[0].persevere(
+            lambda _: summarise(request, seen, findings.result(), crew.sheets)
+        )
+    timing = {
+        "seconds": time.perf_counter() - began,
+        "stages": crew.watch.seconds,
+        "resumed_pixels": crew.resumed,
+    }
+    return summary | {"device": crew.describe(), "timing": timing}
+
+
+def characterize(
+    stack: Any,
+    *,
+    dark: Any = None,
+    levels: Sequence[Any] | None = (),
+    light: Sequence[float] | None = None,
+    model: Literal["auto", "paper", "camera"] = "auto",
+    pool: bool = True,
+    start: Literal["auto", "paper"] | Parameters | SensorMaps = "auto",
+    integration_time: float | str | None = None,
+    device: Literal["auto", "cpu", "gpu"] = "auto",
+    memory: int | str | None = None,
+    scheduler: Any = None,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    **selection: Any,
+) -> SensorMaps:
+    """Map a sensor's gain, bias, read noise and exposure by maximum likelihood.
+
+    Args:
+        stack: frames under steady light: an array (frames, rows, columns) or anything that slices like one,
+            a file, a folder, a glob, or a list of files.
+        dark, levels: a dark stack, and stacks at other light levels. All share gain, bias and sigma.
+        light: the relative light of the main stack and then of each level, in any unit. With a dark stack,
+            this gives each pixel's response, for `SensorMaps.flux`.
+        model: ``"paper"`` has evenly spaced Poisson peaks. ``"camera"`` adds a bend of the first peaks, a
+            dispersion for each stack, and telegraph noise. ``"auto"`` takes the terms that the data need.
+        pool: let the sensor's own distributions of gain and bias choose among each pixel's local maxima.
+        start: ``"paper"`` for the paper's starting point, or `Parameters` (numbers or maps) or earlier maps
+            of your own. From either, a pixel keeps the zero peak that it climbs to.
+        integration_time: of the dark stack, in seconds; gives the dark current.
+        device: ``"auto"`` takes every local GPU, or else the CPU.
+        memory: what the process may hold, in bytes or as ``"2GB"``.
+        scheduler: a Dask scheduler's address, or a client.
+        output: a folder for the results. The maps then gather on disk, and an interrupted run resumes.
+        overwrite: replace the results that ``output`` holds. No input or other file is ever replaced.
+        progress: called as ``progress(stage, done, total)``.
+        selection: ``roi``, ``frames``, ``dataset``, ``channel``, ``position``, ``frame_axis``, ``raw_shape``,
+            ``raw_dtype``, ``raw_header``, ``raw_stride``, ``raw_row_stride`` and ``raw_packing``, for
+            every stack alike.
+
+    >>> from pchem_jax import simulate
+    >>> maps = characterize(simulate(shape=(8, 12), gain=0.1, gain_spread=0).stack)
+    >>> round(float(maps.gain[maps.ok].mean()), 3)
+    0.1
+    """
+    options = requests.read_options(
+        selection, "characterize", tuple(inspect.signature(characterize).parameters)
+    )
+    levels = () if levels is None else levels
+    roles = requests.checked_roles(levels, dark, integration_time, light)
+    budget = tiles.memory_budget(memory if memory is None else spelling.size("memory", memory))
+    device_kind, asked = devices.checked_choice(device), requests.checked_model(model)
+    tiles.warn_of_small_budget(budget)
+    with ExitStack() as outer:
+        sources = [stack, *levels, *([dark] if roles.dark else [])]
+        request = requests.open_request(sources, roles, options, pool, start, asked, outer)
+        sheets = Sheets(request.shape, roles.units)
+        if output is not None:
+            on_disk = disk_sheets(
+                output,
+                sheets.shape,
+                sheets.units,
+                request.identity(),
+                overwrite=overwrite,
+                inputs=[*sources, *request.stacks],
+            )
+            sheets = outer.enter_context(on_disk)
+        with ExitStack() as cleanup:
+            summary = _run(
+                request, Crew(sheets, device_kind, budget, scheduler, progress or (lambda *_: None), cleanup)
+            )
+        return SensorMaps(*sheets.finish(summary))

@@ -1,0 +1,39 @@
+"""Some pixels that are binned once, and then fitted in several ways."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from pchem_jax.estimator.verdict import Verdict
+from pchem_jax.estimator.whole import Start
+from pchem_jax.execution.engine import Engine, Recipe
+from pchem_jax.execution.samples import Samples
+
+
+class Trial:
+    def __init__(self, engine: Engine, stacks: Sequence[Samples], pixels: int, level: float) -> None:
+        parts = [slice(first, min(first + engine.batch, pixels)) for first in range(0, pixels, engine.batch)]
+        self._engine, self._histograms = (
+            engine,
+            [engine.bin_on_host(stacks, part, keep=True) for part in parts],
+        )
+        self._batches = [engine.place(stacks, found, level) for found in self._histograms]
+        self.pixels, self.stacks, self.level = pixels, len(stacks), level
+
+    def fit(self, recipe: Recipe, start: Start = "auto") -> Verdict:
+        parts = [self._engine.fit(batch, recipe, start)[0] for batch in self._batches]
+        found: Verdict = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        return found
+
+    def histograms(
+        self, stack: int
+    ) -> tuple[Float[np.ndarray, "pixels bins"], Float[np.ndarray, "pixels bins"]]:
+        """The centre of each bin, in DN, and its count."""
+        parts = [found.counts(stack) for found in self._histograms]
+        bins = max(part.shape[1] for part in parts)
+        edges = np.concatenate([found.edges(stack) for found in self._histograms])
+        widths = np.concatenate([found.binned[stack].window.width for found in self._histograms])
+        counts = np.concatenate([np.pad(part, [(0, 0), (0, bins - part.shape[1])]) for part in parts])
+        return edges[:, None] + widths[:, None] * (np.arange(bins) + 0.5), counts

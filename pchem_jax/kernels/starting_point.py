@@ -1,1 +1,0 @@
-from pchem_jax.pipeline.kernels.starting_point import starting_point

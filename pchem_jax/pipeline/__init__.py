@@ -1,1 +1,0 @@
-"""From stacks to maps: histograms, batched fits, pooling, tiles, devices and resuming."""

@@ -1,0 +1,120 @@
+"""Peak spacing against electron number, which shows a camera's nonlinearity.
+
+Many pixels' samples are pooled in electrons, and fitted with peaks whose places and heights are free.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from pchem_jax.parameters import Parameters
+
+UNEVEN = 0.02
+"""The relative range of the spacings that is worth a warning."""
+
+_CELLS = 25  # an electron
+_MOST_PEAKS = 48
+_LEAST_SAMPLES = 100  # in a peak
+_ROUNDS = 6
+_REACH = 10_000  # e-
+
+
+def _pooled(histograms: Iterable[Sequence[np.ndarray]], fits: Parameters) -> Float[np.ndarray, " cells"]:
+    """The histogram of ``(value - bias) gain`` over all pixels and stacks, in cells from -2 e-."""
+    brightest = min(float(fits.exposure.max(initial=0)), _REACH)
+    length = int(brightest + 6 * np.sqrt(brightest) + 8) * _CELLS
+    total = np.zeros(length)
+    for centres, counts in histograms:
+        cells = (centres - fits.bias[:, None]) * (fits.gain[:, None] * _CELLS) + 2 * _CELLS
+        total += np.bincount(cells.clip(0, length - 1).astype(int).ravel(), counts.ravel(), length)
+    return total
+
+
+def _trend(
+    electrons: np.ndarray, gaps: np.ndarray, errors: np.ndarray
+) -> tuple[list[int], np.ndarray, float]:
+    """The first and last well-known gaps, a smooth curve's value at each, and the error of their difference.
+
+    The curve is a line or a decay, whichever fits best. Scatter about it, as uneven codes give, adds to the error.
+    """
+    good = np.flatnonzero(errors < max(4 * errors.min(), 0.004, np.sort(errors)[1] * 1.01))[[0, -1]]
+    weights, fits = 1 / (errors**2 + 0.001**2), []
+    for length in (1.5, 3.0, 8.0, 1e3):
+        curve = np.exp((electrons[0] - electrons) / length)
+        curve -= np.average(curve, weights=weights)
+        slope, mean = (
+            (weights * curve * gaps).sum() / (weights * curve**2).sum(),
+            np.average(gaps, weights=weights),
+        )
+        scatter = (weights * (gaps - mean - slope * curve) ** 2).sum() / max(len(gaps) - 2, 1)
+        error = np.ptp(curve[good]) * np.sqrt(max(scatter, 1) / (weights * curve**2).sum())
+        fits.append((scatter, mean + slope * curve[good], float(error)))
+    return electrons[good].tolist(), *min(fits, key=lambda fit: fit[0])[1:]
+
+
+def _fit_peaks(
+    x: np.ndarray, counts: np.ndarray, electrons: np.ndarray, heights: np.ndarray, widths: np.ndarray
+) -> tuple[Float[np.ndarray, " peaks"], Float[np.ndarray, "peaks peaks"]]:
+    """The peaks' places and their covariance, by Fisher scoring. Each peak is a blend of ``widths``."""
+    places, scale, peaks = electrons.astype(float), 1.0, len(electrons)
+    # Weak priors keep a peak without samples in its place.
+    ridge = np.diag(np.r_[np.full(peaks, 25.0), np.full(peaks + 1, 0.25)])
+    for _ in range(_ROUNDS):
+        width = scale * widths[:, None, None]
+        z = ((x[:, None] - places) / width).clip(-12, 12)
+        bells = np.exp(-0.5 * z * z) * (heights / (width * np.sqrt(2 * np.pi) * _CELLS * len(widths)))
+        shares = bells.sum(0)
+        expected = shares.sum(1) + 0.01 + 1e-5 * counts.max()
+        slopes = np.c_[(bells * z / width).sum(0), shares, (bells * (z * z - 1)).sum((0, 2))]
+        covariance = np.linalg.inv(np.einsum("ij,ik->jk", slopes / expected[:, None], slopes) + ridge)
+        step = covariance @ (slopes * (counts / expected - 1)[:, None]).sum(0)
+        places = places + step[:peaks].clip(-0.1, 0.1)
+        heights, scale = (
+            heights * np.exp(step[peaks:-1].clip(-1, 1)),
+            scale * np.exp(step[-1].clip(-0.1, 0.1)),
+        )
+        if np.abs(step[:peaks] / np.sqrt(covariance.diagonal()[:peaks])).max() < 0.2:
+            break
+    return places, covariance[:peaks, :peaks]
+
+
+def find_spacing(histograms: Iterable[Sequence[np.ndarray]], fits: Parameters) -> dict[str, Any] | None:
+    """The spacing, in DN, from each well-filled peak to the next. Each stack gives bin centres and counts."""
+    pooled = _pooled(histograms, fits)
+    x = (np.arange(len(pooled)) + 0.5) / _CELLS - 2
+    totals = np.bincount(np.rint(x[1:-1]).clip(0).astype(int), pooled[1:-1])
+    # A peak that holds far more than Poisson expects is made of outliers.
+    k, exposures = (
+        np.arange(len(totals)),
+        np.quantile(fits.exposure, np.linspace(0.01, 0.99, 32))[:, None],
+    )
+    expected = totals.sum() * np.exp(k * np.log(exposures) - exposures - np.log(k.clip(1)).cumsum()).mean(0)
+    filled = np.flatnonzero((totals >= _LEAST_SAMPLES) & (totals < 2 * expected))
+    if len(filled) < 3:
+        return None
+    faintest = int(np.median(fits.exposure, 0).min())
+    first = max(filled[0] - 1, faintest - _MOST_PEAKS // 2, 0)
+    electrons = np.arange(first, min(filled[-1] + 2, first + _MOST_PEAKS, len(totals)))
+    inside = (x > (first - 0.2 if first else -1.0)) & (x < electrons[-1] + 0.2)
+    widths = np.quantile(fits.sigma * fits.gain, [0.1, 0.5, 0.9])
+    places, covariance = _fit_peaks(x[inside], pooled[inside], electrons, totals[electrons] + 1, widths)
+
+    gaps, variance = np.diff(places), covariance.diagonal()
+    errors = np.sqrt(np.abs(variance[1:] + variance[:-1] - 2 * covariance.diagonal(1)))
+    known = (errors < 0.03) & np.isin(electrons[1:], filled) & np.isin(electrons[:-1], filled)
+    known[0], known[-1] = known[0] & (first == 0), False  # the fit sees only part of its outermost peaks
+    if not np.isfinite(errors[known]).sum() >= 2:
+        return None
+    gaps, errors, gain = gaps[known], errors[known], float(np.median(fits.gain))
+    ends, trend, error = _trend(electrons[:-1][known], gaps, errors)
+    return {
+        "electrons": electrons[:-1][known].tolist(),
+        "spacing": (gaps / gain).tolist(),
+        "stderr": (errors / gain).tolist(),
+        "widest": ends[trend.argmax()],
+        "narrowest": ends[trend.argmin()],
+        "trend": {"electrons": ends, "spacing": (trend / gain).tolist()},
+        "uneven": bool(np.ptp(trend) - 3 * error > UNEVEN),
+    }

@@ -1,0 +1,109 @@
+"""Which model a sensor needs: the camera model is tried where the paper's shows strain, and must then win."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from pchem_jax.estimator.priors import CameraPrior, no_priors
+from pchem_jax.estimator.verdict import Verdict
+from pchem_jax.estimator.whole import Model
+from pchem_jax.execution.engine import Recipe
+from pchem_jax.execution.trial import Trial
+from pchem_jax.sensor import priors
+from pchem_jax.sensor.statistics import median
+from pchem_jax.status import Status
+
+NEEDED_GAIN = 0.25
+"""Log-likelihood a pixel beyond chance. Below it, the paper's model is off by less than its own errors."""
+
+BEND_PEAKS = (2.0, 3.0, 4.0, 5.0, 6.0, 8.0, 11.0, 15.0)
+"""The lengths of the bend that are tried. With one light level the data cannot choose, and it is the fourth."""
+
+_WIDE = 0.3  # the spread of the bend and of the sharpness, before the sensor's own is known
+_BROKEN = Status.STUCK | Status.SATURATED | Status.CLIPPED | Status.NO_DATA | Status.OUTLIERS
+
+
+class Margin(NamedTuple):
+    """By how much one fit beats another in the typical pixel, in log-likelihood."""
+
+    size: float
+    error: float
+    pixels: int
+
+    def exceeds(self, needed: float) -> bool:
+        return self.size > needed + 3 * self.error
+
+
+def shows_strain(seen: Verdict) -> bool:
+    """Whether the paper's model leaves something in the typical pixel that has peaks."""
+    evidence = seen.evidence
+    rows = (evidence.peaks | (evidence.comb_gain > 0)) & (seen.status & _BROKEN == 0)
+    if not rows.any():
+        return False
+    chance, residuals = (
+        3.5 / np.sqrt(rows.sum()),
+        np.concatenate([evidence.second[rows], evidence.third[rows]], 1),
+    )
+    return bool(
+        np.abs(np.median(residuals, 0)).max() > 0.2 + chance
+        or np.median(np.abs(residuals), 0).max() > 0.8 + chance
+        or np.median(evidence.strain[rows], 0).max() > 0.1 + chance
+        or (~priors.sound(seen)[rows] & evidence.peaks[rows]).mean() > 0.3
+    )
+
+
+def free_terms(seen: Verdict, prior: CameraPrior) -> Float[np.ndarray, " pixels"]:
+    """How many of the added terms each pixel's own data decide."""
+    errors = seen.errors.terms
+    free = (1 - (errors.bend / prior.bend_spread) ** 2).clip(0) + (
+        1 - (errors.sharpness / prior.sharpness_spread) ** 2
+    ).clip(0).sum(1)
+    return np.where(errors.bend > 0, free, 0)
+
+
+def margin(one: Verdict, other: Verdict, extra_terms: Float[np.ndarray, " pixels"] | float = 0.0) -> Margin:
+    """Of ``one`` over ``other``, less what its ``extra_terms`` would gain by chance."""
+    ahead = (one.log_likelihood - other.log_likelihood) / np.fmin(
+        one.evidence.roughness, other.evidence.roughness
+    )
+    rows = (one.evidence.peaks | other.evidence.peaks) & (one.status & Status(_BROKEN - Status.OUTLIERS) == 0)
+    rows &= np.isfinite(ahead)
+    if not rows.any():
+        return Margin(0.0, np.inf, 0)
+    ahead, terms = (
+        (ahead - extra_terms / 2)[rows],
+        np.abs(np.broadcast_to(extra_terms, rows.shape)[rows]).mean(),
+    )
+    # A few telegraph pixels must not decide.
+    ahead = ahead.clip(*np.quantile(ahead, [0.1, 0.85]))
+    chance = np.sqrt(max(terms, 1) / 2) * (1 + 1 / len(ahead))
+    return Margin(
+        float(ahead.mean()), float(max(chance, 0.5 * ahead.std()) / np.sqrt(len(ahead))), len(ahead)
+    )
+
+
+def wide_recipe(seen: Verdict, stacks: int) -> Recipe:
+    """The camera model for a pixel that knows of the sensor only about where its peaks lie."""
+    blind, ones = no_priors(stacks), np.ones(stacks, np.float32)
+    camera = CameraPrior(np.float32(0), np.float32(_WIDE), np.float32(BEND_PEAKS[3]), ones, _WIDE * ones)
+    comb = np.asarray(seen.evidence.comb_gain)
+    comb = comb[np.abs(comb / median(comb) - 1) < 0.3]
+    guide = priors.guide_from(comb, 0.03) if len(comb) > 0.3 * len(seen.status) else priors.learn_gain(seen)
+    return Recipe(blind._replace(camera=camera, guide=guide or blind.guide), Model(camera=True))
+
+
+def with_best_bend(trial: Trial, recipe: Recipe, seen: Verdict) -> tuple[Recipe, Verdict]:
+    """Make the bend longer, or else shorter, for as long as the pixels clearly prefer it."""
+    at = first = BEND_PEAKS.index(float(recipe.priors.camera.bend_peaks))
+    for direction in (1, -1):
+        while 0 <= at + direction < len(BEND_PEAKS):
+            camera = recipe.priors.camera._replace(bend_peaks=np.float32(BEND_PEAKS[at + direction]))
+            other = recipe._replace(priors=recipe.priors._replace(camera=camera))
+            found = trial.fit(other)
+            if not (ahead := margin(found, seen)).size > ahead.error:
+                break
+            at, recipe, seen = at + direction, other, found
+        if at != first:
+            break
+    return recipe, seen
