@@ -49,6 +49,7 @@ class _Given(NamedTuple):
     prior: CameraPrior
     centre: Float[Array, " stacks"]
     patience: Scalar
+    to_beat: Scalar
 
 
 class _State(NamedTuple):
@@ -137,9 +138,9 @@ def _moved(point: _Point, step: _Point, length: Scalar, given: _Given) -> tuple[
     return _Point(own, (point.shared + length * step.shared).at[2].max(least)), length
 
 
-def _advance(state: _State, given: _Given) -> tuple[_State, Bool[Array, ""]]:
+def _advance(_: Bool[Array, ""], state: _State, given: _Given) -> tuple[_State, Bool[Array, ""]]:
     """Judge the trial, and propose the next."""
-    pixel, prior, centre, patience = given
+    pixel, prior, centre, patience, to_beat = given
     electrons, tallies = _tallies(state.trial, centre)
     counts = Counts(electrons, tallies.log_total, tallies.mean, (tallies.weights * tallies.poisson).sum(1))
     tried = over_bins(
@@ -169,6 +170,7 @@ def _advance(state: _State, given: _Given) -> tuple[_State, Bool[Array, ""]]:
     noise = jnp.exp(best.shared[2] / 2) / best.shared[1]
     going = ~converged & (state.passes + 1 < patience) & jnp.isfinite(rise + sums[:, 0].sum())
     going &= (peak_strength(scores.kept.sum(), noise) > HOPELESS / 4) & (length > 1e-3)
+    going &= (state.passes < 3) | (sums[:, 0].sum() - _penalty(best, prior) + 3 * rise + 3 > to_beat)
     along = slope.dot(jax.tree.map(jnp.subtract, trial, best))
     return _State(best, sums, trial, length, along, rise, state.passes + 1, converged), going
 
@@ -276,14 +278,17 @@ def _describe(state: _State, given: _Given) -> Fit:
     )
 
 
-def climb(pixel: Pixel, start: Start, prior: CameraPrior, jumps: Float[Array, " 3"] | None = None) -> Fit:
-    """The nearest maximum. ``jumps`` starts a telegraph fit: the step, and the log odds of down and up."""
+def climb(pixel: Pixel, start: Start, prior: CameraPrior, jumps: Float[Array, " 3"] | None = None, to_beat: Scalar | float = -jnp.inf) -> Fit:
+    """The nearest maximum. ``jumps`` starts a telegraph fit: the step, and the log odds of down and up.
+
+    A climb that clearly will not reach the height ``to_beat`` is given up.
+    """
     exposure, gain, bias, sigma = bounded(start.parameters)
     electrons, zero = Electrons.poisson(jnp.maximum(exposure, 0.01)), jnp.float32(0)
     shared = jnp.stack([bias, 1 / gain, 2 * jnp.log(sigma), prior.bend, *(() if jumps is None else jumps)])
     first = _Point(jnp.stack([electrons.tilt, prior.sharpness], 1), shared)
     nothing = jnp.zeros((pixel.stacks, sum_count(len(shared))), jnp.float32).at[:, 0].set(-jnp.inf)
-    given = _Given(pixel, prior, electrons.centre, start.patience)
+    given = _Given(pixel, prior, electrons.centre, start.patience, jnp.float32(to_beat))
     state = _State(first, nothing, first, zero + 1, zero, zero, zero, zero > 0)
     lanes = pixel.lanes.passes if jumps is None else pixel.lanes.rare
     return _describe(repeat(start.patience > 0, _advance, state, given, lanes), given)

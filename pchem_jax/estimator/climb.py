@@ -62,20 +62,20 @@ def _on_grid(half_width: int | None) -> Callable[[tuple[Pixel, Parameters]], Flo
 _GRIDS = _on_grid(2), _on_grid(7), _on_grid(None)
 
 
-def _one_pass(pixel: Pixel, trial: Parameters) -> Float[Array, f"stacks {SUMS}"]:
+def _one_pass(real: Bool[Array, ""], pixel: Pixel, trial: Parameters) -> Float[Array, f"stacks {SUMS}"]:
     """One stack alone is given up before it outgrows the narrow k-grid."""
     given, noise = (pixel, trial), trial.sigma * trial.gain
     sums = _GRIDS[0](given)
     if pixel.stacks > 1:
-        sums = when((noise > _NEAR) & (noise <= _WIDE), _GRIDS[1], given, sums, pixel.lanes.rare)
-        sums = when(noise > _WIDE, _GRIDS[2], given, sums, pixel.lanes.rare)
+        sums = when(real & (noise > _NEAR) & (noise <= _WIDE), _GRIDS[1], given, sums, pixel.lanes.rare)
+        sums = when(real & (noise > _WIDE), _GRIDS[2], given, sums, pixel.lanes.rare)
     return sums
 
 
-def _advance(state: _State, given: tuple[Pixel, Start]) -> tuple[_State, Bool[Array, ""]]:
+def _advance(real: Bool[Array, ""], state: _State, given: tuple[Pixel, Start]) -> tuple[_State, Bool[Array, ""]]:
     """Judge the trial, and propose the next."""
     pixel, start = given
-    tried = _one_pass(pixel, state.trial)
+    tried = _one_pass(real, pixel, state.trial)
     rounding = 2e-7 * (tried[:, 1] * (4 + state.trial.exposure)).sum()
     rose = (state.slope < 0) | (tried[:, 0].sum() > state.sums[:, 0].sum() - rounding)
     rose &= jnp.isfinite(tried.sum())

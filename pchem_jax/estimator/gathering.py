@@ -8,7 +8,7 @@ in dense blocks. A pixel's result does not depend on which others share its bloc
 import functools
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,9 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 State = TypeVar("State")
 Given = TypeVar("Given")
+
+Step: TypeAlias = Callable[[Bool[Array, ""], State, Given], tuple[State, Bool[Array, ""] | None]]
+"""``step(real, state, given)``. A spare lane is not ``real``, and should start no loops of its own."""
 
 _LARGEST_PACKED = 512  # numbers a pixel; a larger array is gathered on its own
 
@@ -44,7 +47,7 @@ def _push(
 
 
 def _in_blocks(
-    step: Callable[[State, Given], tuple[State, Bool[Array, ""]]],
+    step: Step[State, Given],
     lanes: int,
     size: int,
     batched: list[PyTree[bool]],
@@ -63,23 +66,24 @@ def _in_blocks(
     small = [at for at, leaf in enumerate(givens) if own[at] and leaf.size <= size * _LARGEST_PACKED]
     constants = _pack([givens[at] for at in small], size)
     lanes = min(lanes, size)
-    step_all = jax.vmap(step, (0, given_form.unflatten([0 if each else None for each in own])))
+    step_all = jax.vmap(step, (0, 0, given_form.unflatten([0 if each else None for each in own])))
 
     def one_block(carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         packed, stack, top = carried
         places = top - 1 - jnp.arange(lanes, dtype=jnp.int32)
-        rows = stack[jnp.maximum(places, 0)]  # spare lanes repeat a real pixel, and so cost no more than it
+        rows = stack[jnp.maximum(places, 0)]  # spare lanes repeat a real pixel
         picked = dict(zip(small, _unpack(constants[rows], [givens[at] for at in small]), strict=True))
         leaves = [
             picked[at] if at in picked else leaf[rows] if own[at] else leaf for at, leaf in enumerate(givens)
         ]
         after, again = step_all(
-            state_form.unflatten(_unpack(packed[rows], states)), given_form.unflatten(leaves)
+            places >= 0, state_form.unflatten(_unpack(packed[rows], states)), given_form.unflatten(leaves)
         )
         packed = packed.at[jnp.where(places >= 0, rows, size)].set(
             _pack(jax.tree.leaves(after), lanes), mode="drop"
         )
-        return packed, *_push(stack, jnp.maximum(top - lanes, 0), rows, again & (places >= 0))
+        top = jnp.maximum(top - lanes, 0)
+        return packed, *((stack, top) if again is None else _push(stack, top, rows, again & (places >= 0)))
 
     everyone = jnp.arange(size, dtype=jnp.int32)
     first = _pack(states, size), *_push(everyone, jnp.int32(0), everyone, going)
@@ -89,17 +93,21 @@ def _in_blocks(
 
 def repeat(
     going: Bool[Array, ""],
-    step: Callable[[State, Given], tuple[State, Bool[Array, ""]]],
+    step: Step[State, Given],
     state: State,
     given: Given,
     lanes: int,
 ) -> State:
-    """``while going: state, going = step(state, given)``. ``step`` takes all its arrays as arguments."""
+    """``while going: state, going = step(True, state, given)``. ``step`` takes all its arrays as arguments."""
     step = jax.jit(step)  # so that it is traced once
 
     @custom_vmap
     def alone(going: Bool[Array, ""], state: State, given: Given) -> State:
-        return jax.lax.while_loop(lambda now: now[1], lambda now: step(now[0], given), (state, going))[0]
+        def once_more(now: tuple[State, Bool[Array, ""]]) -> tuple[State, Bool[Array, ""]]:
+            after, again = step(now[1], now[0], given)
+            return after, ~now[1] if again is None else again
+
+        return jax.lax.while_loop(lambda now: now[1], once_more, (state, going))[0]
 
     @alone.def_vmap
     def together(size: int, batched: list[PyTree[bool]], *arguments: PyTree) -> tuple[State, PyTree[bool]]:
@@ -111,8 +119,8 @@ def repeat(
 
 
 @functools.cache
-def _once(work: Callable[[Given], State]) -> Callable[[State, Given], tuple[State, Bool[Array, ""]]]:
-    return lambda _, given: (work(given), jnp.asarray(False))
+def _once(work: Callable[[Given], State]) -> Step[State, Given]:
+    return lambda _real, _state, given: (work(given), None)
 
 
 def when(

@@ -11,7 +11,7 @@ from pchem_jax.estimator.histograms import Data, Pixel, at_any_length, first_bin
 from pchem_jax.estimator.priors import Priors
 from pchem_jax.kernels.model import Histogram, Scalar, select
 from pchem_jax.kernels.moments import Moments, from_powers, power_terms, transfer_gain
-from pchem_jax.kernels.spectrum import Comb, Guide, comb_at, second_peak, spectrum
+from pchem_jax.kernels.spectrum import Bump, Comb, Guide, read_comb, second_peak, spectrum
 from pchem_jax.kernels.sums import add_up
 from pchem_jax.limits import MIN_FRAMES
 from pchem_jax.status import Status
@@ -87,14 +87,8 @@ def _clipped(given: tuple[Pixel, Moments]) -> Moments:
 
 
 @at_any_length
-def _find_comb(histogram: Histogram, given: tuple[Moments, Guide, Guide]) -> Comb:
-    stack, guide, transfer = given
-    found = spectrum(histogram, stack)
-    comb = second_peak(found, stack, (guide, transfer))
-    # Where the sensor says where to look and no peak stands there, read the transform at that gain.
-    in_doubt = (comb.strength + guide.log_prior(comb.gain) < 2) | (stack.variance * guide.gain**2 < 0.6)
-    chosen: Comb = select((guide.depth > 0) & in_doubt, comb_at(found, stack, guide.gain), comb)
-    return chosen
+def _find_bump(histogram: Histogram, given: tuple[Moments, tuple[Guide, ...]]) -> Bump:
+    return second_peak(spectrum(histogram, given[0]), *given)
 
 
 def first_look(pixel: Pixel, data: Data, priors: Priors) -> Look:
@@ -122,8 +116,9 @@ def first_look(pixel: Pixel, data: Data, priors: Priors) -> Look:
     transfer = Guide(guide.gain, zero + jnp.inf, zero)
     if pixel.stacks > 1:
         transfer = Guide(*transfer_gain(moments), zero + 12)
-    given = lead(moments), guide, transfer._replace(width=transfer.width + 0.01)
-    comb = _find_comb(live, pixel, given, Comb(zero + 1, zero + 1, zero, zero))
+    guides = (guide, transfer._replace(width=transfer.width + 0.01))[: pixel.stacks]
+    no_bump = Bump(jnp.zeros(3, jnp.float32), jnp.zeros(3, jnp.float32), zero + 1, zero + 1, zero)
+    comb = read_comb(_find_bump(live, pixel, (lead(moments), guides), no_bump), lead(moments), bins.origin[0])
     return Look(status, moments, raw, comb, transfer, sums[:, 5])
 
 

@@ -1,14 +1,13 @@
 """The search for a pixel's best maximum: a climb from each start that is wanted, then from other zero peaks."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from pchem_jax.estimator import camera_climb, climb, judging, starts, zero_peak
-from pchem_jax.estimator.gathering import repeat
+from pchem_jax.estimator.gathering import Step, repeat
 from pchem_jax.estimator.histograms import Pixel
 from pchem_jax.estimator.look import Look
 from pchem_jax.estimator.priors import Priors
@@ -52,7 +51,7 @@ def _next_start(after: Int[Array, ""], best: Fit, given: _Given, camera: bool) -
     return kind
 
 
-def _climb_next(state: _State, given: _Given, camera: bool) -> tuple[Parameters, Fit]:
+def _climb_next(real: Bool[Array, ""], state: _State, given: _Given, camera: bool) -> tuple[Parameters, Fit]:
     pixel, look, priors, users = given
     parameters, held = starts.start_of(state.kind, pixel, look, priors)
     parameters = select(state.kind == Kind.GIVEN, users, parameters)
@@ -61,17 +60,17 @@ def _climb_next(state: _State, given: _Given, camera: bool) -> tuple[Parameters,
     )
     later = (state.kind > Kind.TRANSFER) & (state.kind != Kind.GIVEN)
     patience = jnp.minimum(priors.patience, jnp.where(later, _SECOND_PASSES, jnp.inf))
-    start = climb.Start(parameters, held, jnp.where(look.status == 0, patience, _BROKEN_PASSES))
+    start = climb.Start(parameters, held, real * jnp.where(look.status == 0, patience, _BROKEN_PASSES))
     return parameters, camera_climb.climb(pixel, start, priors.camera) if camera else climb.climb(
         pixel, start
     )
 
 
-def _attempt(state: _State, given: _Given, *, camera: bool) -> tuple[_State, Bool[Array, ""]]:
+def _attempt(real: Bool[Array, ""], state: _State, given: _Given, *, camera: bool) -> tuple[_State, Bool[Array, ""]]:
     """Climb once, keep the better fit, and choose what to try next."""
     pixel, look, priors, users = given
     best, of_zero = state.found.fit, state.kind == Kind.NONE
-    start, fit = _climb_next(state, given, camera)
+    start, fit = _climb_next(real, state, given, camera)
 
     ahead = _score(fit, given) - _score(best, given)
     # A fit that slid back to another peak says only that this one is no maximum.
@@ -100,7 +99,7 @@ def _attempt(state: _State, given: _Given, *, camera: bool) -> tuple[_State, Boo
 
 
 @functools.cache
-def _attempts(camera: bool) -> Callable[[_State, _Given], tuple[_State, Bool[Array, ""]]]:
+def _attempts(camera: bool) -> Step[_State, _Given]:
     return functools.partial(_attempt, camera=camera)
 
 

@@ -22,6 +22,7 @@ from pchem_jax.kernels.model import Scalar, select
 EVIDENCE = 12.0
 """The log-likelihood that the jumps must add."""
 
+_EVIDENCE_A_SAMPLE = 0.003  # below which the jumps only stand in for slightly heavy tails
 _STARTS, _PASSES = 3, 25
 _USUAL_NOISE = 0.27  # e-, where the sensor's is unknown
 _BELOW = 2.4e-4  # the share of the zero peak that lies far below it
@@ -94,20 +95,14 @@ def _start(index: Int[Array, ""], base: Fit, given: _Given) -> tuple[Start, Floa
 
 
 def _attempt(
-    state: tuple[Fit, Int[Array, ""]], given: _Given
+    real: Bool[Array, ""], state: tuple[Fit, Int[Array, ""]], given: _Given
 ) -> tuple[tuple[Fit, Int[Array, ""]], Bool[Array, ""]]:
     (best, index), (pixel, look, priors, _) = state, given
     start, jumps = _start(index, best, given)
-    fit = camera_climb.climb(pixel, start, priors.camera, jumps)
-
-    def height(of: Fit) -> Scalar:
-        return (
-            of.log_likelihood
-            - of.penalty
-            - EVIDENCE * judging.roughness(pixel, look, of) * (of.terms.step > 0)
-        )
-
-    better = (height(fit) > height(best)) & judging.shows_peaks(pixel, fit, priors)
+    needed = jnp.maximum(EVIDENCE * judging.roughness(pixel, look, best), _EVIDENCE_A_SAMPLE * best.shape.kept.sum())
+    to_beat = best.log_likelihood - best.penalty + jnp.where(best.terms.step > 0, 0.0, needed)
+    fit = camera_climb.climb(pixel, start._replace(patience=real * start.patience), priors.camera, jumps, to_beat)
+    better = (fit.log_likelihood - fit.penalty > to_beat) & judging.shows_peaks(pixel, fit, priors)
     best = select(better, fit, best)._replace(iterations=best.iterations + fit.iterations)
     settled = (best.terms.step > 0) & best.converged & ~_in_doubt(pixel, look, _without_tail(best), priors)
     return (best, index + 1), ~settled & (index + 1 < _STARTS)

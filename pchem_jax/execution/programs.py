@@ -22,6 +22,7 @@ CPU_OPTIONS = {
     # The other passes, and the library calls, would take a pass's one loop over the bins apart.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter,tree-reduction-rewriter",
     "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_prefer_vector_width": 512,
     # Sums may be reordered, without which that loop is not vectorised. All else stays IEEE arithmetic.
     "xla_cpu_enable_fast_math": True,

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 from pchem_jax.kernels.model import Histogram, fourier_transform, select
 from pchem_jax.kernels.moments import Moments
 from pchem_jax.kernels.scoring import invert
-from pchem_jax.kernels.spectrum import TWO_PI_SQUARED, Spectrum, second_peak, spectrum
+from pchem_jax.kernels.spectrum import TWO_PI_SQUARED, Spectrum, read_comb, second_peak, spectrum
 from pchem_jax.parameters import Parameters
 
 REFINEMENTS = 12
@@ -45,8 +45,8 @@ def paper_start(histogram: Histogram, stack: Moments) -> Parameters:
     The zero-frequency lobe's width is taken from the sample variance, which is its exact curvature. The
     result is NaN where the magnitude has no second peak.
     """
-    found = spectrum(histogram, stack)
-    comb = second_peak(found, stack)
+    found = spectrum(histogram, stack, 2 * len(histogram.counts))
+    comb = read_comb(second_peak(found, stack), stack, histogram.origin)
     exposure = stack.variance * comb.gain**2 - comb.noise_variance
     closed_form = jnp.stack([exposure, comb.gain, jnp.sqrt(comb.noise_variance) / comb.gain])
     start = _unpack(_least_squares(found, jnp.log(closed_form)))

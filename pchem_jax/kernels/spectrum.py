@@ -3,10 +3,11 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from pchem_jax.kernels.model import Histogram, Scalar
+from pchem_jax.kernels.model import Histogram, Scalar, select
 from pchem_jax.kernels.moments import Moments
 
 TWO_PI_SQUARED = 2 * math.pi**2
@@ -16,7 +17,6 @@ class Spectrum(NamedTuple):
     transform: Complex[Array, " frequencies"]  # of the normalised histogram, about its first bin
     power: Float[Array, " frequencies"]
     spacing: Scalar  # of the frequencies, cycles per DN
-    centre: Scalar  # the mean, from the first bin
 
     @property
     def frequencies(self) -> Float[Array, " frequencies"]:
@@ -24,14 +24,14 @@ class Spectrum(NamedTuple):
 
 
 class Guide(NamedTuple):
-    """Where to look for the gain: a bell in log gain, with flat tails ``depth`` below its top."""
+    """Where to look for the gain: a bell in about the log of the gain, with flat tails ``depth`` below its top."""
 
     gain: Scalar
     width: Scalar
     depth: Scalar
 
     def log_prior(self, gain: Float[Array, " *gains"]) -> Float[Array, " *gains"]:
-        return jnp.maximum(-0.5 * (jnp.log(gain / self.gain) / self.width) ** 2, -self.depth)
+        return jnp.maximum(-2 * ((gain - self.gain) / ((gain + self.gain) * self.width)) ** 2, -self.depth)
 
 
 class Comb(NamedTuple):
@@ -43,11 +43,21 @@ class Comb(NamedTuple):
     strength: Scalar  # power at the gain, in units of the counting noise
 
 
-def spectrum(histogram: Histogram, stack: Moments) -> Spectrum:
-    size = 2 ** math.ceil(math.log2(histogram.counts.shape[0]))
+class Bump(NamedTuple):
+    """The transform at one frequency and at its neighbours, from which a `Comb` is read."""
+
+    real: Float[Array, " 3"]
+    imaginary: Float[Array, " 3"]
+    index: Scalar
+    spacing: Scalar  # of the frequencies
+    gain: Scalar  # at which to read it; NaN for the top of the bump, and zero if there is no bump
+
+
+def spectrum(histogram: Histogram, stack: Moments, size: int | None = None) -> Spectrum:
+    size = size or histogram.counts.shape[0]
     transform = jnp.fft.rfft(histogram.counts, size) * (1 / stack.samples)
     power = transform.real**2 + transform.imag**2 + 1e-12
-    return Spectrum(transform, power, 1 / (size * histogram.width), stack.mean - histogram.origin)
+    return Spectrum(transform, power, 1 / (size * histogram.width))
 
 
 def invert_peak(
@@ -59,26 +69,9 @@ def invert_peak(
     return gain, variance * gain**2 - exposure
 
 
-def _around(found: Spectrum, position: Scalar) -> tuple[Scalar, Float[Array, " 3"], Float[Array, " 3"]]:
-    """The grid point nearest a position, with log magnitude and phase (in turns) at it and either side."""
-    index = jnp.clip(jnp.round(position), 1, found.power.shape[0] - 2)
-    near = index + jnp.arange(-1.0, 2.0)
-    points = found.transform[near.astype(int)]
-    turns = jnp.angle(points) / (2 * math.pi) + near * found.spacing * found.centre
-    return index, jnp.log(jnp.abs(points) + 1e-6), turns - jnp.round(turns - turns[1])
-
-
 def _parabola(points: Float[Array, " 3"], offset: Scalar) -> Scalar:
     left, middle, right = points
     return middle + 0.5 * offset * (right - left + offset * (right + left - 2 * middle))
-
-
-def comb_at(found: Spectrum, stack: Moments, gain: Scalar) -> Comb:
-    """Read the transform at a given gain, where its log is ``2 pi i exposure - 2 pi^2 read_noise^2``."""
-    index, log_magnitude, turns = _around(found, gain / found.spacing)
-    offset = jnp.clip(gain / found.spacing - index, -1, 1)
-    height = jnp.minimum(_parabola(log_magnitude, offset), -1e-3)
-    return Comb(gain, -height / TWO_PI_SQUARED, _parabola(turns, offset), stack.samples * jnp.exp(2 * height))
 
 
 def _first_maximum(scores: Float[Array, " n"]) -> tuple[Scalar, Bool[Array, ""]]:
@@ -87,23 +80,37 @@ def _first_maximum(scores: Float[Array, " n"]) -> tuple[Scalar, Bool[Array, ""]]
     return -jnp.where(scores == top, -places, -places[-1]).max(), top > -jnp.inf
 
 
-def second_peak(found: Spectrum, stack: Moments, guides: tuple[Guide, ...] = ()) -> Comb:
-    """The comb given by the likeliest local maximum of the magnitude; its strength is zero without one."""
-    power, frequencies = found.power[1:-1], found.frequencies[1:-1]
-    is_peak = (power > found.power[:-2]) & (power >= found.power[2:])
+def second_peak(found: Spectrum, stack: Moments, guides: tuple[Guide, ...] = ()) -> Bump:
+    """The likeliest local maximum of the magnitude. Without a clear one, the place that the first guide names."""
+    count = found.power.shape[0] - 1
+    before, power, after = (jnp.pad(found.power, (1, 0))[at : at + count] for at in range(3))
+    frequencies, highest = found.frequencies[:count], found.spacing * (count - 1)
     # Below this frequency lies the zero-frequency lobe; above the other, a peak has under 2.2 bins.
-    is_peak &= (frequencies**2 * stack.variance > 0.03) & (frequencies < 0.91 * frequencies[-1])
+    is_peak = (power > before) & (power >= after) & (frequencies**2 * stack.variance > 0.03) & (frequencies < 0.91 * highest)
     # A peak's power is its log-likelihood ratio. The tilt prefers a peak to its equally tall harmonics.
-    score = stack.samples * power * (1 - 0.6 * power * frequencies / frequencies[-1])
+    score = stack.samples * power * (1 - 0.6 * power * frequencies * (1 / highest))
+    gains, _ = invert_peak(frequencies, 0.5 * jnp.log(power), stack.variance)
+    index, exists = _first_maximum(jnp.where(is_peak, score + sum(guide.log_prior(gains) for guide in guides), -jnp.inf))
+    gain = jnp.where(exists, jnp.nan, 0.0)
     if guides:
-        gains, _ = invert_peak(frequencies, 0.5 * jnp.log(power), stack.variance)
-        score = score + sum(guide.log_prior(gains) for guide in guides)
-    best, exists = _first_maximum(jnp.where(is_peak, score, -jnp.inf))
+        guide, top = guides[0], found.power[index.astype(int)]
+        at_top = invert_peak(index * found.spacing, 0.5 * jnp.log(top), stack.variance)[0]
+        clear = exists & (stack.samples * top + guide.log_prior(at_top) > 2) & (stack.variance * guide.gain**2 > 0.6)
+        index, gain = select((guide.depth > 0) & ~clear, (guide.gain / found.spacing, guide.gain), (index, gain))
+    index = jnp.clip(jnp.round(index), 1, count - 1)
+    points = jax.lax.dynamic_slice(found.transform, (index.astype(int) - 1,), (3,))
+    return Bump(points.real, points.imag, index, found.spacing, gain)
 
-    index, log_magnitude, turns = _around(found, best + 1)
-    left, middle, right = log_magnitude
-    offset = jnp.clip(0.5 * (right - left) / jnp.maximum(2 * middle - left - right, 1e-9), -0.5, 0.5)
-    height = jnp.minimum(_parabola(log_magnitude, offset), -1e-3)
-    gain, noise_variance = invert_peak((index + offset) * found.spacing, height, stack.variance)
-    strength = jnp.where(exists, stack.samples * jnp.exp(2 * height), 0.0)
-    return Comb(gain, noise_variance, _parabola(turns, offset), strength)
+
+def read_comb(bump: Bump, stack: Moments, origin: Scalar) -> Comb:
+    """At the gain, the transform's log is ``2 pi i exposure - 2 pi^2 read_noise^2``. ``origin`` is the first bin."""
+    left, middle, right = logs = 0.5 * jnp.log(bump.real**2 + bump.imaginary**2 + 1e-12)
+    near = (bump.index + jnp.arange(-1.0, 2.0)) * bump.spacing
+    turns = jnp.arctan2(bump.imaginary, bump.real) / (2 * math.pi) + near * (stack.mean - origin)
+    to_top = jnp.clip(0.5 * (right - left) / jnp.maximum(2 * middle - left - right, 1e-9), -0.5, 0.5)
+    offset = jnp.where(bump.gain > 0, jnp.clip(bump.gain / bump.spacing - bump.index, -1, 1), to_top)
+    height = jnp.minimum(_parabola(logs, offset), -1e-3)
+    at_top = invert_peak((bump.index + offset) * bump.spacing, height, stack.variance)
+    gain, noise_variance = select(bump.gain > 0, (bump.gain, -height / TWO_PI_SQUARED), at_top)
+    strength = jnp.where(bump.gain == 0, 0.0, stack.samples * jnp.exp(2 * height))
+    return Comb(gain, noise_variance, _parabola(turns - jnp.round(turns - turns[1]), offset), strength)
