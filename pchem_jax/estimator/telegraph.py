@@ -117,7 +117,7 @@ def try_jumps(pixel: Pixel, data: Data, look: Look, found: Found, priors: Priors
         (look.status == 0) & (found.fit.log_likelihood > -jnp.inf) & _in_doubt(pixel, look, found.fit, priors)
     )
     given = _Given(pixel, look, priors, pixel.bins.origin - first_bin(data.stacked.window) / pixel.unit)
-    fit, _ = repeat(wanted, _attempt, (found.fit, jnp.int32(0)), given, 8 * pixel.lanes.rare)
+    fit, _ = repeat(wanted, _attempt, (found.fit, jnp.int32(0)), given, 4 * pixel.lanes.rare)
     jumps = fit.terms.step > 0
     return Found(
         fit,

@@ -8,13 +8,16 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
 from jaxtyping import Bool, Float, Int, Real
 
 from pchem_jax.estimator.windows import BINS, GROUPS, PIECE
 from pchem_jax.limits import MAX_VALUE
 
-_SPAN = 512  # pixels whose extremes stay in the first cache
-_BLOCK = 128  # pixels whose counts do
+_BLOCK = 128  # pixels whose counts stay in the first cache
+_LINE, _AHEAD = 64, 6  # bytes in a line of the cache, and frames that are fetched ahead
 _FRAMES = 2**16 - 1  # that 16-bit counts hold
 
 
@@ -27,6 +30,19 @@ def _compiled(function: Callable[..., None]) -> Callable[..., None]:
     return found
 
 
+@intrinsic
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for the memory at ``array[index]``, which may lie beyond the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address, word = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t), cgutils.int32_t
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), [address, word(0), word(3), word(1)])
+
+    return numba.void(array, numba.intp), emit
+
+
 @_compiled
 def add_extremes(
     flat: Real[np.ndarray, " samples"],
@@ -37,17 +53,14 @@ def add_extremes(
     highest: Real[np.ndarray, "groups pixels"],
 ) -> None:
     """Widen each group's extremes."""
-    for first in range(0, lowest.shape[1], _SPAN):
-        last = min(first + _SPAN, lowest.shape[1])
-        for frame in range(frames):
-            group = (first_frame + frame) % GROUPS
-            low, high = lowest[group, first:last], highest[group, first:last]
-            row = flat[frame * stride + first : frame * stride + last]
-            for at in range(len(row)):
-                value = row[at]
-                usable = flat.itemsize < 4 or abs(value) <= MAX_VALUE
-                low[at] = value if usable and value < low[at] else low[at]
-                high[at] = value if usable and value > high[at] else high[at]
+    for frame in range(frames):
+        group = (first_frame + frame) % GROUPS
+        low, high, row = lowest[group], highest[group], flat[frame * stride : frame * stride + lowest.shape[1]]
+        for at in range(len(row)):
+            value = row[at]
+            usable = flat.itemsize < 4 or abs(value) <= MAX_VALUE
+            low[at] = value if usable and value < low[at] else low[at]
+            high[at] = value if usable and value > high[at] else high[at]
 
 
 @_compiled
@@ -69,23 +82,22 @@ def add_counts(
         low, high = windows[3, first:last], windows[4, first:last] - windows[3, first:last]
         for begun in range(0, frames, _FRAMES):
             for frame in range(begun, min(begun + _FRAMES, frames)):
-                row = flat[frame * stride + first : frame * stride + last]
-                for at in range(len(row)):
-                    place = (np.float32(row[at]) - middle[at] - edge[at]) * inverse[at]
-                    index[at] = (
-                        np.int32(place if (place >= low[at]) & (place < high[at]) else outside) + starts[at]
-                    )
-                for at in range(len(row)):
+                row, width = np.uint64(frame * stride + first), np.uint64(last - first)
+                for ahead in range(first, last, _LINE // flat.itemsize):
+                    _prefetch(flat, (frame + _AHEAD) * stride + ahead)
+                for at in range(width):
+                    place = (np.float32(flat[row + at]) - middle[at] - edge[at]) * inverse[at]
+                    inside = (place >= low[at]) & (place < high[at])
+                    index[at] = np.int32(place if inside else outside) + starts[at]
+                for at in range(width):
                     counts[index[at]] += 1
             for at in range(last - first):
                 own, pixel = counts[starts[at] : starts[at] + BINS], first + at
                 for piece in range((int(windows[4, pixel]) + PIECE - 1) // PIECE):
                     source, target = own[piece * PIECE : (piece + 1) * PIECE], table[piece, pixel]
-                    if fresh and not begun:
-                        target[:] = 0
                     for each in range(PIECE):
-                        target[each] += source[each]
-                    source[:] = 0
+                        before = np.float32(0) if fresh and not begun else target[each]
+                        target[each], source[each] = before + np.float32(source[each]), 0
         for pixel in range(first, last):
             bottom, top = 0, int(windows[4, pixel]) - 1
             while top > 0 and table[top // PIECE, pixel, top % PIECE] == 0:

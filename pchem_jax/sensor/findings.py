@@ -11,7 +11,7 @@ from pchem_jax.parameters import Parameters
 from pchem_jax.sensor import choice, screening
 from pchem_jax.sensor.checks import common_noise, drift, spacing
 from pchem_jax.sensor.lessons import Asked, Lessons, learn
-from pchem_jax.sensor.statistics import median, only_flags
+from pchem_jax.sensor.statistics import median, only_flags, thinned
 from pchem_jax.sensor.survey import Survey
 from pchem_jax.status import Status
 
@@ -30,7 +30,7 @@ def _checks(survey: Survey, trial: Trial, lessons: Lessons) -> dict[str, Any]:
     )
     if clear.sum() > 8:
         clear &= values.read_noise <= np.quantile(values.read_noise[clear], 0.75)
-    columns, enough = np.flatnonzero(clear), clear.mean() > 0.05
+    columns, enough = thinned(np.flatnonzero(clear), max(trial.pixels // 2, 512)), clear.mean() > 0.05
     exposure, bias = values.exposure + lessons.lower[:, None], values.bias - lessons.lower / values.gain
     fits = Parameters(*(part[columns] for part in (exposure.clip(1e-3), values.gain, bias, values.sigma)))
     combs = fits._replace(bias=fits.bias + values.terms.bend[columns] / fits.gain)

@@ -24,7 +24,7 @@ def _hashes(rows: Chunk) -> Int[np.ndarray, " rows"]:
     bits = np.ascontiguousarray(rows if rows.itemsize <= 8 else rows.astype(float))
     factors = np.random.default_rng(0).integers(2**63, size=bits.shape[1], dtype=np.uint64) * 2 + 1
     words = bits.view(f"u{bits.itemsize}").astype(np.uint64)
-    hashes: np.ndarray = ((words ^ (words >> 29)) * factors).sum(1)
+    hashes: np.ndarray = (words ^ (words >> 29) if bits.itemsize > 2 else words) @ factors
     return hashes
 
 

@@ -15,7 +15,7 @@ MISMATCH = 0.03
 """The share of samples, beyond chance, that must lie in the wrong bins for a warning."""
 
 _SIZES = (256, 1024)
-_PIXELS, _CAMERA_PIXELS = 4096, 256  # that the prediction is made from
+_PIXELS, _CAMERA_PIXELS = 2048, 256  # that the prediction is made from
 _EACH = Camera(0, None, 0, 0, 0, 0)
 _camera_densities = jax.jit(jax.vmap(camera_density, (None, 0, _EACH)))
 
