@@ -22,6 +22,7 @@ from pchem_jax.sensor.statistics import MapSample, statistics
 from pchem_jax.sensor.survey import Survey
 
 _LISTED_FRAMES = 100
+_SHARED = 0.87
 
 
 def _inputs(request: Request, survey: Survey) -> list[dict[str, Any]]:
@@ -58,8 +59,10 @@ def summarise(request: Request, survey: Survey, findings: Findings, sheets: Shee
         surveyed = survey.stacks[index]
         return np.concatenate(list(PatchSamples(surveyed.source, patches, surveyed.chunk_frames).chunks()))
 
+    # Pixels differ in their bends, so part of the error that its shape causes is each pixel's own.
+    shared = _SHARED * findings.model["shape_error"]
     found = statistics(
-        sample, roles.quantities, joint=len(roles.names) > 1, shared_error=findings.model["shape_error"]
+        sample, roles.quantities, joint=len(roles.names) > 1, shared_error=shared
     )
     jumps = "telegraph_pixels" in found["maps"]["telegraph_step"]
     histogram = compare(

@@ -30,9 +30,9 @@ from pchem_jax.kernels.model import Scalar, select
 from pchem_jax.parameters import Parameters
 
 _TOLERANCE = 0.03  # of the predicted rise, at which the step is taken unchecked
+_NEAR_ENOUGH = 0.7  # of the same, for a climb that crawls because the data stray from the model
 _LARGEST_MOVES = (0.5, 0.25, 0.3, 1.5, 1.5)  # of log variance, bend, step and the two log odds
 _ODDS, _ODDS_SPREAD = -2.0, 3.0  # a weak prior, which keeps the log odds of an absent jump finite
-_SHAPE_ERROR = 0.15  # the share of a bend that may lie outside the shape that it is given
 _LARGEST_MODEL_ERROR = 0.15
 
 
@@ -188,7 +188,7 @@ def _model_error(tallies: Tally, kept: Float[Array, " stacks"], bend: Scalar, pr
     mimicked = (weights * k * share).sum() ** 2 / jnp.maximum((weights * share**2).sum(), 1e-4)
     lever = jnp.sqrt(jnp.maximum((weights * k**2).sum() - mimicked, 1e-6))
     size = jnp.maximum(jnp.hypot(prior.bend, prior.bend_spread), jnp.abs(bend))
-    return jnp.minimum(_SHAPE_ERROR * size / lever, _LARGEST_MODEL_ERROR)
+    return jnp.minimum(prior.shape_doubt * size / lever, _LARGEST_MODEL_ERROR)
 
 
 def _jumps(shared: Float[Array, " shared"], covariance: Float[Array, "shared shared"]) -> list[Scalar]:
@@ -273,12 +273,18 @@ def _describe(state: _State, given: _Given) -> Fit:
         penalty,
         shape_error,
         state.passes,
-        state.converged,
+        state.converged | (state.rise < _NEAR_ENOUGH),
         exposure < 0,
     )
 
 
-def climb(pixel: Pixel, start: Start, prior: CameraPrior, jumps: Float[Array, " 3"] | None = None, to_beat: Scalar | float = -jnp.inf) -> Fit:
+def climb(
+    pixel: Pixel,
+    start: Start,
+    prior: CameraPrior,
+    jumps: Float[Array, " 3"] | None = None,
+    to_beat: Scalar | float = -jnp.inf,
+) -> Fit:
     """The nearest maximum. ``jumps`` starts a telegraph fit: the step, and the log odds of down and up.
 
     A climb that clearly will not reach the height ``to_beat`` is given up.
@@ -289,6 +295,6 @@ def climb(pixel: Pixel, start: Start, prior: CameraPrior, jumps: Float[Array, " 
     first = _Point(jnp.stack([electrons.tilt, prior.sharpness], 1), shared)
     nothing = jnp.zeros((pixel.stacks, sum_count(len(shared))), jnp.float32).at[:, 0].set(-jnp.inf)
     given = _Given(pixel, prior, electrons.centre, start.patience, jnp.float32(to_beat))
-    state = _State(first, nothing, first, zero + 1, zero, zero, zero, zero > 0)
+    state = _State(first, nothing, first, zero + 1, zero, zero + jnp.inf, zero, zero > 0)
     lanes = pixel.lanes.passes if jumps is None else pixel.lanes.rare
     return _describe(repeat(start.patience > 0, _advance, state, given, lanes), given)

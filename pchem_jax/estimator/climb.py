@@ -59,20 +59,25 @@ def _on_grid(half_width: int | None) -> Callable[[tuple[Pixel, Parameters]], Flo
     return sums
 
 
-_GRIDS = _on_grid(2), _on_grid(7), _on_grid(None)
+_NARROW, _MIDDLING, _ANY = _on_grid(2), _on_grid(7), _on_grid(None)
+
+
+def _on_wide_grids(real: Bool[Array, ""], _: Array, given: tuple[Pixel, Parameters]) -> tuple[Array, None]:
+    (pixel, trial), sums = given, jnp.zeros((given[0].stacks, SUMS), jnp.float32)
+    wide = trial.sigma * trial.gain > _WIDE
+    sums = when(real & ~wide, _MIDDLING, given, sums, pixel.lanes.rare)
+    return when(real & wide, _ANY, given, sums, pixel.lanes.rare), None
 
 
 def _one_pass(real: Bool[Array, ""], pixel: Pixel, trial: Parameters) -> Float[Array, f"stacks {SUMS}"]:
     """One stack alone is given up before it outgrows the narrow k-grid."""
-    given, noise = (pixel, trial), trial.sigma * trial.gain
-    sums = _GRIDS[0](given)
-    if pixel.stacks > 1:
-        sums = when(real & (noise > _NEAR) & (noise <= _WIDE), _GRIDS[1], given, sums, pixel.lanes.rare)
-        sums = when(real & (noise > _WIDE), _GRIDS[2], given, sums, pixel.lanes.rare)
-    return sums
+    sums, noisy = _NARROW((pixel, trial)), real & (trial.sigma * trial.gain > _NEAR)
+    return sums if pixel.stacks == 1 else repeat(noisy, _on_wide_grids, sums, (pixel, trial), pixel.lanes.passes)
 
 
-def _advance(real: Bool[Array, ""], state: _State, given: tuple[Pixel, Start]) -> tuple[_State, Bool[Array, ""]]:
+def _advance(
+    real: Bool[Array, ""], state: _State, given: tuple[Pixel, Start]
+) -> tuple[_State, Bool[Array, ""]]:
     """Judge the trial, and propose the next."""
     pixel, start = given
     tried = _one_pass(real, pixel, state.trial)

@@ -125,7 +125,9 @@ def lead_histogram(pixel: Pixel, pieces: int) -> Histogram:
     """The lead's first ``pieces`` pieces as one histogram."""
     origin, width, blur, total, filled = (part[0] for part in pixel.bins)
     counts = pixel.table[0, :pieces, pixel.row]
-    counts = (counts if pieces == 1 else jnp.where(jnp.arange(pieces)[:, None] < filled, counts, 0)).reshape(-1)
+    counts = (counts if pieces == 1 else jnp.where(jnp.arange(pieces)[:, None] < filled, counts, 0)).reshape(
+        -1
+    )
     return Histogram(counts, origin, width, blur, total)
 
 

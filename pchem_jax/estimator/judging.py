@@ -23,6 +23,7 @@ MAX_DOUBT = 0.02
 COARSEST_GAIN = 0.55  # e- a bin, above which the bins cannot show peaks
 
 _DISPERSIONS = (0.6, 1.9)  # of a lit stack, beyond which the camera model is only bending to a misfit
+_STRENGTH_PINNED = 5.0  # where the other pixels and the variances leave one frequency to look at
 _LEAST_LEAD = 4.0
 
 
@@ -107,7 +108,8 @@ def _beyond_gaussian(pixel: Pixel, fit: Fit) -> Scalar:
 def shows_peaks(pixel: Pixel, fit: Fit, priors: Priors) -> Bool[Array, ""]:
     """Whether the peaks are beyond chance, and are not just the camera's own codes."""
     gain = fit.parameters.gain
-    needed = jnp.where(priors.expects(gain / pixel.unit), STRENGTH_GUIDED, STRENGTH_BLIND)
+    guided = jnp.where(has_terms(fit) & (priors.guide.width < 0.02) & (pixel.stacks > 1), _STRENGTH_PINNED, STRENGTH_GUIDED)
+    needed = jnp.where(priors.expects(gain / pixel.unit), guided, STRENGTH_BLIND)
     found = (fit.strength > needed) & (_beyond_gaussian(pixel, fit) > 0.6 * needed)
     return found & (fit.errors.gain < jnp.where(has_terms(fit), 0.25, 0.1) * gain) & (gain < COARSEST_GAIN)
 
@@ -135,7 +137,10 @@ def _ambiguous(pixel: Pixel, found: Found, priors: Priors) -> Bool[Array, ""]:
     by_model = jnp.where(has_terms(fit), unvouched, faint | (unusual & ~zero_peak.seen(fit)))
     # Of two telegraph levels, nothing but their shares and the other pixels says which is the bias.
     two_levels = (step > 0) & (jnp.abs(balance) > 0.8) & ((share > 0.42) | unusual)
-    return (doubt > MAX_DOUBT) | missing | by_model | two_levels
+    # Without a dark stack, jumps can pass for a zero peak that lies lower than it should, or half a peak off.
+    above = (pixel.offset + pixel.unit * fit.parameters.bias - priors.bias.likeliest) * fit.parameters.gain / pixel.unit
+    mimicked = unusual & (above < 0.8) & (fit.parameters.exposure.min() > 1.5)
+    return (doubt > MAX_DOUBT) | missing | by_model | two_levels | mimicked
 
 
 def judge(pixel: Pixel, look: Look, found: Found, priors: Priors) -> Int[Array, ""]:

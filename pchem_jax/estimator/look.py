@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from pchem_jax.estimator.gathering import when
 from pchem_jax.estimator.histograms import Data, Pixel, at_any_length, first_bin, over_bins
 from pchem_jax.estimator.priors import Priors
-from pchem_jax.kernels.model import Histogram, Scalar, select
+from pchem_jax.kernels.model import Histogram, Scalar
 from pchem_jax.kernels.moments import Moments, from_powers, power_terms, transfer_gain
 from pchem_jax.kernels.spectrum import Bump, Comb, Guide, read_comb, second_peak, spectrum
 from pchem_jax.kernels.sums import add_up

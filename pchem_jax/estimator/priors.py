@@ -39,6 +39,7 @@ class CameraPrior(NamedTuple):
     bend: Scalar
     bend_spread: Scalar
     bend_peaks: Scalar  # the peak at which the bend is complete
+    shape_doubt: Scalar  # the share of a bend that may lie outside that shape
     sharpness: Float[Array, " stacks"]  # about one over the dispersion
     sharpness_spread: Float[Array, " stacks"]
 
@@ -61,6 +62,6 @@ def no_priors(stacks: int) -> Priors:
     """For a pixel on its own, under the paper's model."""
     number, ones = np.float32, np.ones(stacks, np.float32)
     bias = BiasPrior(number(0), number(1), np.zeros(BIAS_CELLS, np.float32), number("nan"), number("-inf"))
-    camera = CameraPrior(number(0), number(PINNED), number(1), ones, PINNED * ones)
+    camera = CameraPrior(number(0), number(PINNED), number(1), number(0), ones, PINNED * ones)
     guide = Guide(number(1), number(1), number(0))
     return Priors(guide, bias, camera, number("nan"), np.False_, np.int32(0), number(MOST_PASSES))

@@ -66,7 +66,9 @@ def _climb_next(real: Bool[Array, ""], state: _State, given: _Given, camera: boo
     )
 
 
-def _attempt(real: Bool[Array, ""], state: _State, given: _Given, *, camera: bool) -> tuple[_State, Bool[Array, ""]]:
+def _attempt(
+    real: Bool[Array, ""], state: _State, given: _Given, *, camera: bool
+) -> tuple[_State, Bool[Array, ""]]:
     """Climb once, keep the better fit, and choose what to try next."""
     pixel, look, priors, users = given
     best, of_zero = state.found.fit, state.kind == Kind.NONE

@@ -17,12 +17,12 @@ from pchem_jax.estimator.look import Look
 from pchem_jax.estimator.priors import Priors
 from pchem_jax.estimator.results import Fit, Found
 from pchem_jax.estimator.starts import bent_by, through_means
-from pchem_jax.kernels.model import Scalar, select
+from pchem_jax.kernels.model import select
 
-EVIDENCE = 12.0
+EVIDENCE = 9.0
 """The log-likelihood that the jumps must add."""
 
-_EVIDENCE_A_SAMPLE = 0.003  # below which the jumps only stand in for slightly heavy tails
+_EVIDENCE_A_SAMPLE = 0.002  # below which the jumps only stand in for slightly heavy tails
 _STARTS, _PASSES = 3, 25
 _USUAL_NOISE = 0.27  # e-, where the sensor's is unknown
 _BELOW = 2.4e-4  # the share of the zero peak that lies far below it
@@ -43,7 +43,7 @@ def _in_doubt(pixel: Pixel, look: Look, fit: Fit, priors: Priors) -> Bool[Array,
     )
     peaks = judging.shows_peaks(pixel, fit, priors)
     odd = jnp.where(
-        peaks, judging.unusual_bias(pixel, fit, priors), (pixel.stacks > 1) & (priors.read_noise < 0.36)
+        peaks, judging.unusual_bias(pixel, fit, priors), (pixel.stacks > 1) & (fit.read_noise > 1.9 * priors.read_noise)
     )
     return (low_tail | strained | odd | judging.misfit(pixel, look, fit)) & ~(priors.read_noise > 0.45)
 
@@ -64,7 +64,7 @@ def _start(index: Int[Array, ""], base: Fit, given: _Given) -> tuple[Start, Floa
         base.parameters.bias,
         (priors.bias.likeliest - pixel.offset) / pixel.unit,
     )
-    dark = (pixel.stacks > 1) & ((stacks.mean[darkest] - usual) * gain < 1) | jnp.asarray(False)
+    dark = (pixel.stacks > 1) & ((stacks.mean[darkest] - usual) * gain < 1)
     dark |= (pixel.stacks > 1) & jnp.isnan(priors.bias.likeliest)
     bias = jnp.where(dark, medians[darkest], usual)
 
@@ -99,9 +99,13 @@ def _attempt(
 ) -> tuple[tuple[Fit, Int[Array, ""]], Bool[Array, ""]]:
     (best, index), (pixel, look, priors, _) = state, given
     start, jumps = _start(index, best, given)
-    needed = jnp.maximum(EVIDENCE * judging.roughness(pixel, look, best), _EVIDENCE_A_SAMPLE * best.shape.kept.sum())
+    needed = jnp.maximum(
+        EVIDENCE * judging.roughness(pixel, look, best), _EVIDENCE_A_SAMPLE * best.shape.kept.sum()
+    )
     to_beat = best.log_likelihood - best.penalty + jnp.where(best.terms.step > 0, 0.0, needed)
-    fit = camera_climb.climb(pixel, start._replace(patience=real * start.patience), priors.camera, jumps, to_beat)
+    fit = camera_climb.climb(
+        pixel, start._replace(patience=real * start.patience), priors.camera, jumps, to_beat
+    )
     better = (fit.log_likelihood - fit.penalty > to_beat) & judging.shows_peaks(pixel, fit, priors)
     best = select(better, fit, best)._replace(iterations=best.iterations + fit.iterations)
     settled = (best.terms.step > 0) & best.converged & ~_in_doubt(pixel, look, _without_tail(best), priors)

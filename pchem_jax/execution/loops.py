@@ -8,10 +8,10 @@ from typing import Any
 
 import numba
 import numpy as np
+from jaxtyping import Bool, Float, Int, Real
 from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
-from jaxtyping import Bool, Float, Int, Real
 
 from pchem_jax.estimator.windows import BINS, GROUPS, PIECE
 from pchem_jax.limits import MAX_VALUE
@@ -38,7 +38,10 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
         address, word = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t), cgutils.int32_t
         kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
-        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), [address, word(0), word(3), word(1)])
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"),
+            [address, word(0), word(3), word(1)],
+        )
 
     return numba.void(array, numba.intp), emit
 
@@ -55,7 +58,11 @@ def add_extremes(
     """Widen each group's extremes."""
     for frame in range(frames):
         group = (first_frame + frame) % GROUPS
-        low, high, row = lowest[group], highest[group], flat[frame * stride : frame * stride + lowest.shape[1]]
+        low, high, row = (
+            lowest[group],
+            highest[group],
+            flat[frame * stride : frame * stride + lowest.shape[1]],
+        )
         for at in range(len(row)):
             value = row[at]
             usable = flat.itemsize < 4 or abs(value) <= MAX_VALUE

@@ -28,12 +28,12 @@ class Trial:
         return found
 
     def histograms(
-        self, stack: int
+        self, stack: int, rows: np.ndarray
     ) -> tuple[Float[np.ndarray, "pixels bins"], Float[np.ndarray, "pixels bins"]]:
-        """The centre of each bin, in DN, and its count."""
+        """The centre of each bin, in DN, and its count, for the pixels ``rows``."""
         parts = [found.counts(stack) for found in self._histograms]
         bins = max(part.shape[1] for part in parts)
         edges = np.concatenate([found.edges(stack) for found in self._histograms])
         widths = np.concatenate([found.binned[stack].window.width for found in self._histograms])
         counts = np.concatenate([np.pad(part, [(0, 0), (0, bins - part.shape[1])]) for part in parts])
-        return edges[:, None] + widths[:, None] * (np.arange(bins) + 0.5), counts
+        return edges[rows, None] + widths[rows, None] * (np.arange(bins) + 0.5), counts[rows]

@@ -86,17 +86,30 @@ def second_peak(found: Spectrum, stack: Moments, guides: tuple[Guide, ...] = ())
     before, power, after = (jnp.pad(found.power, (1, 0))[at : at + count] for at in range(3))
     frequencies, highest = found.frequencies[:count], found.spacing * (count - 1)
     # Below this frequency lies the zero-frequency lobe; above the other, a peak has under 2.2 bins.
-    is_peak = (power > before) & (power >= after) & (frequencies**2 * stack.variance > 0.03) & (frequencies < 0.91 * highest)
+    is_peak = (
+        (power > before)
+        & (power >= after)
+        & (frequencies**2 * stack.variance > 0.03)
+        & (frequencies < 0.91 * highest)
+    )
     # A peak's power is its log-likelihood ratio. The tilt prefers a peak to its equally tall harmonics.
     score = stack.samples * power * (1 - 0.6 * power * frequencies * (1 / highest))
     gains, _ = invert_peak(frequencies, 0.5 * jnp.log(power), stack.variance)
-    index, exists = _first_maximum(jnp.where(is_peak, score + sum(guide.log_prior(gains) for guide in guides), -jnp.inf))
+    index, exists = _first_maximum(
+        jnp.where(is_peak, score + sum(guide.log_prior(gains) for guide in guides), -jnp.inf)
+    )
     gain = jnp.where(exists, jnp.nan, 0.0)
     if guides:
         guide, top = guides[0], found.power[index.astype(int)]
         at_top = invert_peak(index * found.spacing, 0.5 * jnp.log(top), stack.variance)[0]
-        clear = exists & (stack.samples * top + guide.log_prior(at_top) > 2) & (stack.variance * guide.gain**2 > 0.6)
-        index, gain = select((guide.depth > 0) & ~clear, (guide.gain / found.spacing, guide.gain), (index, gain))
+        clear = (
+            exists
+            & (stack.samples * top + guide.log_prior(at_top) > 2)
+            & (stack.variance * guide.gain**2 > 0.6)
+        )
+        index, gain = select(
+            (guide.depth > 0) & ~clear, (guide.gain / found.spacing, guide.gain), (index, gain)
+        )
     index = jnp.clip(jnp.round(index), 1, count - 1)
     points = jax.lax.dynamic_slice(found.transform, (index.astype(int) - 1,), (3,))
     return Bump(points.real, points.imag, index, found.spacing, gain)

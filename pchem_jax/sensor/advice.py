@@ -45,11 +45,11 @@ def _of_faults(summary: dict[str, Any]) -> Iterator[str]:
         yield "The dark stack is brighter than a lit one: lit and dark look swapped. Give them the other way round."
     if "unlit" in faults:
         mend = "Use more light." if dark else "Give it as --dark, beside a stack that was taken with light."
-        yield f"The main stack looks like a dark stack: it holds too few electrons to show the gain. {mend}"
+        yield f"The main stack looks like a dark stack: it holds too few electrons for a good gain. {mend}"
     if offset := faults.get("dark_offset"):
         electrons = abs(offset) * (summary["statistics"]["maps"]["gain"]["median"] or 0)
         yield (
-            f"The dark stack's offset disagrees with the lit frames': it lies {number(abs(offset), 2)} DN "
+            f"The dark stack's offset disagrees with the lit frames': it lies {number(abs(offset), 3)} DN "
             f"({number(electrons, 2)} e-) {'higher' if offset > 0 else 'lower'}. Take both in the same mode, "
             "at the same temperature, and one right after the other."
         )
@@ -94,7 +94,7 @@ def _of_regime(summary: dict[str, Any]) -> Iterator[str]:
     if not joint and blind > 0.25 * pixels:
         yield (
             f"{share(blind, pixels)} of the pixels show no clear electron peaks, so this stack alone cannot "
-            "give their gain: a dark stack is needed (--dark), with light on the main one."
+            "give their gain: a dark stack is needed (--dark), with light on the main one. If this is the dark stack, give it as --dark beside a lit one."
         )
     if joint and blind > 0.25 * pixels:
         yield (
@@ -153,8 +153,6 @@ def _of_checks(summary: dict[str, Any]) -> Iterator[str]:
 
 def warnings_for(summary: dict[str, Any]) -> list[str]:
     """A fault of the stacks explains all else, and other advice would mislead."""
-    faults = list(_of_faults(summary))
-    return [
-        *_of_inputs(summary),
-        *(faults or [*_of_regime(summary), *_of_model(summary), *_of_checks(summary)]),
-    ]
+    faults, decisive = list(_of_faults(summary)), any(summary["checks"]["faults"].values())
+    others = [] if decisive else [*_of_regime(summary), *_of_model(summary), *_of_checks(summary)]
+    return [*_of_inputs(summary), *faults, *others]

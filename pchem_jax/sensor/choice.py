@@ -11,7 +11,7 @@ from pchem_jax.estimator.whole import Model
 from pchem_jax.execution.engine import Recipe
 from pchem_jax.execution.trial import Trial
 from pchem_jax.sensor import priors
-from pchem_jax.sensor.statistics import median
+from pchem_jax.sensor.statistics import FEWEST_PIXELS, median
 from pchem_jax.status import Status
 
 NEEDED_GAIN = 0.25
@@ -20,6 +20,7 @@ NEEDED_GAIN = 0.25
 BEND_PEAKS = (2.0, 3.0, 4.0, 5.0, 6.0, 8.0, 11.0, 15.0)
 """The lengths of the bend that are tried. With one light level the data cannot choose, and it is the fourth."""
 
+_SHAPE_DOUBTS = (0.15, 0.1)  # where the length of the bend is assumed, and where it was chosen
 _WIDE = 0.3  # the spread of the bend and of the sharpness, before the sensor's own is known
 _BROKEN = Status.STUCK | Status.SATURATED | Status.CLIPPED | Status.NO_DATA | Status.OUTLIERS
 
@@ -83,14 +84,22 @@ def margin(one: Verdict, other: Verdict, extra_terms: Float[np.ndarray, " pixels
     )
 
 
-def wide_recipe(seen: Verdict, stacks: int) -> Recipe:
+def bends_alike(seen: Verdict) -> bool:
+    """Whether the pixels agree on a bend that is too slight for any one of them to show."""
+    rows = priors.sound(seen) & (seen.errors.terms.bend > 0)
+    scores = (seen.values.terms.bend / seen.errors.terms.bend)[rows]
+    return len(scores) >= FEWEST_PIXELS and abs(median(scores)) > 0.2 + 3.5 / np.sqrt(len(scores))
+
+
+def wide_recipe(seen: Verdict, stacks: int, *, telegraph: bool) -> Recipe:
     """The camera model for a pixel that knows of the sensor only about where its peaks lie."""
     blind, ones = no_priors(stacks), np.ones(stacks, np.float32)
-    camera = CameraPrior(np.float32(0), np.float32(_WIDE), np.float32(BEND_PEAKS[3]), ones, _WIDE * ones)
+    camera = CameraPrior(np.float32(0), np.float32(_WIDE), np.float32(BEND_PEAKS[3]), np.float32(_SHAPE_DOUBTS[0]), ones, _WIDE * ones)
     comb = np.asarray(seen.evidence.comb_gain)
     comb = comb[np.abs(comb / median(comb) - 1) < 0.3]
     guide = priors.guide_from(comb, 0.03) if len(comb) > 0.3 * len(seen.status) else priors.learn_gain(seen)
-    return Recipe(blind._replace(camera=camera, guide=guide or blind.guide), Model(camera=True))
+    noise = np.float32(median(seen.values.read_noise[priors.sound(seen)]) if telegraph else np.nan)
+    return Recipe(blind._replace(camera=camera, guide=guide or blind.guide, read_noise=noise), Model(True, telegraph))
 
 
 def with_best_bend(trial: Trial, recipe: Recipe, seen: Verdict) -> tuple[Recipe, Verdict]:
@@ -106,4 +115,5 @@ def with_best_bend(trial: Trial, recipe: Recipe, seen: Verdict) -> tuple[Recipe,
             at, recipe, seen = at + direction, other, found
         if at != first:
             break
-    return recipe, seen
+    camera = recipe.priors.camera._replace(shape_doubt=np.float32(_SHAPE_DOUBTS[1]))
+    return recipe._replace(priors=recipe.priors._replace(camera=camera)), seen

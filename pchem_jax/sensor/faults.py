@@ -16,7 +16,8 @@ from pchem_jax.status import Status
 
 _LEAST_OFFSET = 0.1  # e-
 _LEAST_NOISE_RATIO = 0.14  # in the log of the variance
-_DARK = 0.03  # e- a frame
+_DARK = 0.15  # e- a frame
+_CLEAR = 0.26  # e- of read noise
 
 
 class Fitted(NamedTuple):
@@ -60,16 +61,15 @@ def wrong_way(glances: Sequence[Glance], seen: Verdict, *, dark: bool) -> str | 
 
 
 def is_unlit(seen: Verdict) -> bool:
-    """Whether the typical pixel has one plain peak, too narrow for the light of any usual stack."""
+    """Whether the typical pixel holds hardly any electrons, in any stack."""
     alive = seen.status & (Status.STUCK | Status.NO_DATA) == 0
-    exposure = np.asarray(seen.values.exposure).max(1)
-    faint = (exposure < _DARK) | (np.isnan(exposure) & ~(seen.evidence.comb_gain > 0))
-    return bool(
-        alive.sum() >= FEWEST_PIXELS
-        and faint[alive].mean() > 0.5
-        and (exposure < 0.3)[alive].mean() > 0.1
-        and seen.evidence.peaks[alive].mean() < 0.6
-    )
+    exposure = np.asarray(seen.values.exposure).max(1)[alive]
+    return bool(alive.sum() >= FEWEST_PIXELS and np.isfinite(exposure).mean() > 0.2 and median(exposure) < _DARK)
+
+
+def hides_electrons(seen: Verdict) -> bool:
+    """Whether rare electrons cannot be told from the tail of the read noise, which is never quite Gaussian."""
+    return bool(median(np.asarray(seen.values.read_noise)) > _CLEAR or seen.evidence.peaks.mean() < 0.6)
 
 
 def dark_noise(seen: Verdict) -> float | None:
@@ -88,13 +88,13 @@ def _offsets(trial: Trial, gain: Float[np.ndarray, " pixels"]) -> tuple[float, f
     """How far the dark stack lies above the faintest lit one's zero, in electrons: modulo one by the phase of
     the peaks, and roughly by the variances."""
     rows, found = gain > 0, []
-    centres, counts = (part[rows] for part in trial.histograms(trial.stacks - 1))
+    centres, counts = trial.histograms(trial.stacks - 1, rows)
     zero = np.take_along_axis(centres, counts.argmax(1)[:, None], 1)
     for _ in range(6):
         near = counts * np.exp(-0.5 * ((centres - zero) * gain[rows, None] / 0.35) ** 2) + 1e-12
         zero = (near * centres).sum(1, keepdims=True) / near.sum(1, keepdims=True)
     for stack in range(trial.stacks):
-        centres, counts = (part[rows] for part in trial.histograms(stack))
+        centres, counts = trial.histograms(stack, rows)
         electrons, weights = (
             (centres - zero) * gain[rows, None],
             counts / np.maximum(counts.sum(1, keepdims=True), 1),

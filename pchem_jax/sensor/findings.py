@@ -7,11 +7,10 @@ import numpy as np
 from pchem_jax.execution.engine import Engine, Recipe
 from pchem_jax.execution.trial import Trial
 from pchem_jax.kernels.camera_scores import bend_shape
-from pchem_jax.parameters import Parameters
 from pchem_jax.sensor import choice, screening
-from pchem_jax.sensor.checks import common_noise, drift, spacing
+from pchem_jax.sensor.checks import common_noise, drift
 from pchem_jax.sensor.lessons import Asked, Lessons, learn
-from pchem_jax.sensor.statistics import median, only_flags, thinned
+from pchem_jax.sensor.statistics import median
 from pchem_jax.sensor.survey import Survey
 from pchem_jax.status import Status
 
@@ -22,18 +21,9 @@ class Findings(NamedTuple):
     model: dict[str, Any]
 
 
-def _checks(survey: Survey, trial: Trial, lessons: Lessons) -> dict[str, Any]:
-    """Drift, common noise and peak spacing, from the pixels whose peaks are clear."""
-    seen, values = lessons.seen, lessons.seen.values
-    clear = (
-        only_flags(np.asarray(seen.status), Status.MISFIT | Status.ZERO_PEAK_AMBIGUOUS) & seen.evidence.peaks
-    )
-    if clear.sum() > 8:
-        clear &= values.read_noise <= np.quantile(values.read_noise[clear], 0.75)
-    columns, enough = thinned(np.flatnonzero(clear), max(trial.pixels // 2, 512)), clear.mean() > 0.05
-    exposure, bias = values.exposure + lessons.lower[:, None], values.bias - lessons.lower / values.gain
-    fits = Parameters(*(part[columns] for part in (exposure.clip(1e-3), values.gain, bias, values.sigma)))
-    combs = fits._replace(bias=fits.bias + values.terms.bend[columns] / fits.gain)
+def _checks(survey: Survey, lessons: Lessons) -> dict[str, Any]:
+    seen, values, (columns, fits) = lessons.seen, lessons.seen.values, lessons.fits
+    combs, enough = fits._replace(bias=fits.bias + values.terms.bend[columns] / fits.gain), len(columns) > 0
     alive = np.flatnonzero(seen.status & (Status.STUCK | Status.NO_DATA | Status.SATURATED) == 0)
     drifts = [
         drift.find_drift(
@@ -41,15 +31,10 @@ def _checks(survey: Survey, trial: Trial, lessons: Lessons) -> dict[str, Any]:
         )
         for samples in survey.stacks
     ]
-    lit = ([part[columns] for part in trial.histograms(stack)] for stack in range(trial.stacks - survey.dark))
     gain = median(np.asarray(values.gain))
     return {
         "drift": drifts,
-        "spacing": spacing.find_spacing(
-            lit, fits._replace(exposure=fits.exposure[:, : trial.stacks - survey.dark])
-        )
-        if enough
-        else None,
+        "spacing": lessons.spacing,
         "common_noise": common_noise.find_common_noise(
             survey.ordered[-1], alive, gain, None if survey.dark else drifts[survey.order[-1]]
         ),
@@ -118,7 +103,7 @@ def investigate(survey: Survey, asked: Asked, engine: Engine, *, pooled: bool) -
         lessons = learn(trial, glances, asked, dark=survey.dark, pooled=pooled)
         if lessons.seen.evidence.peaks.mean() < 0.5:
             screening.refuse_counted(survey.stacks[0].probe(), survey.stacks[0].source.stack.name)
-        checks, recipe = _checks(survey, trial, lessons), lessons.recipe
+        checks, recipe = _checks(survey, lessons), lessons.recipe
         in_doubt = np.bool_(pooled and _poisson_in_doubt(survey, checks, lessons))
         recipe = recipe._replace(priors=recipe.priors._replace(poisson_in_doubt=in_doubt))
         return Findings(recipe, checks, _model(lessons, asked, dark=survey.dark))

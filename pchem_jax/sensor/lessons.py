@@ -1,23 +1,27 @@
 """What fitting the surveyed pixels teaches: the model, the priors and the faults, for every tile to use."""
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from pchem_jax.estimator.priors import MOST_PASSES, no_priors
 from pchem_jax.estimator.verdict import Verdict
 from pchem_jax.estimator.whole import Model
 from pchem_jax.execution.engine import Recipe
 from pchem_jax.execution.trial import Trial
+from pchem_jax.parameters import Parameters
 from pchem_jax.sensor import choice, faults, priors
+from pchem_jax.sensor.checks.spacing import find_spacing
 from pchem_jax.sensor.faults import Fitted
+from pchem_jax.sensor.statistics import only_flags
 from pchem_jax.sensor.survey import Glance
 from pchem_jax.status import Status
 
 Asked: TypeAlias = Literal["auto", "paper", "camera"]
 
+_MANY = 0.12  # of the pixels
 _PASSES = 8  # among many pixels, the few slow ones are not worth waiting for
 
 
@@ -25,84 +29,101 @@ class Lessons(NamedTuple):
     recipe: Recipe
     seen: Verdict  # the surveyed pixels under the model that was chosen
     lower: Float[np.ndarray, " pixels"]  # the peaks by which the sensor's biases lower their zeros
-    margin: choice.Margin | None  # of the camera model over the paper's, if it was tried
-    faults: dict[str, float | bool]
+    spacing: dict[str, Any] | None
+    margin: choice.Margin | None = None  # of the camera model over the paper's, if it was tried
+    faults: dict[str, float | bool] = {}  # noqa: RUF012  (it is never changed)
+
+    @property
+    def fits(self) -> tuple[Int[np.ndarray, " clear"], Parameters]:
+        """The pixels whose peaks are clear, if enough are, and their parameters."""
+        seen, values = self.seen, self.seen.values
+        clear = only_flags(np.asarray(seen.status), Status.MISFIT | Status.ZERO_PEAK_AMBIGUOUS) & seen.evidence.peaks
+        clear &= ~(values.terms.step > 0)
+        if clear.sum() > 8:
+            clear &= values.read_noise <= np.quantile(values.read_noise[clear], 0.75)
+        rows = np.flatnonzero(clear & (clear.mean() > 0.05))
+        exposure, bias = values.exposure + self.lower[:, None], values.bias - self.lower / values.gain
+        return rows, Parameters(*(part[rows] for part in (exposure.clip(1e-3), values.gain, bias, values.sigma)))
 
 
-def _under_the_paper(trial: Trial) -> Fitted:
-    """Fit blind, and again with a guide to the gain if many pixels need one."""
-    blind = no_priors(trial.stacks)._replace(
-        patience=np.float32(_PASSES if trial.pixels >= 256 else MOST_PASSES)
-    )
+def _under_the_paper(trial: Trial, *, telegraph: bool) -> Fitted:
+    """Fit blind; again with a guide to the gain if many pixels need one; and with jumps if many misfit."""
+    blind = no_priors(trial.stacks)._replace(patience=np.float32(_PASSES if trial.pixels >= 256 else MOST_PASSES))
     recipe = Recipe(blind, Model())
     seen = trial.fit(recipe)
     if seen.evidence.peaks.mean() < 0.8 and (guide := priors.learn_gain(seen)):
         recipe = Recipe(blind._replace(guide=guide), Model())
         seen = trial.fit(recipe)
+    misfit = seen.status & Status.MISFIT != 0
+    if telegraph and misfit.mean() > _MANY and (seen.evidence.comb_gain > 0).mean() > _MANY:
+        guide = choice.wide_recipe(seen, trial.stacks, telegraph=False).priors.guide
+        jumping = Recipe(blind._replace(guide=guide, patience=np.float32(MOST_PASSES)), Model(telegraph=True))
+        found = trial.fit(jumping)
+        if ((found.values.terms.step > 0) & priors.sound(found)).sum() > 0.5 * misfit.sum():
+            return Fitted(jumping, found)
     return Fitted(recipe, seen)
 
 
-def _against_the_camera(
-    trial: Trial, paper: Fitted, asked: Asked, *, dark: bool
-) -> tuple[Fitted, choice.Margin]:
+def _against_the_camera(trial: Trial, paper: Fitted, asked: Asked, *, dark: bool) -> tuple[Fitted, choice.Margin]:
     """The better of the two models, or the one that was asked for, with the dark stack moved if it is off."""
-    recipe = choice.wide_recipe(paper.seen, trial.stacks)
+    recipe = choice.wide_recipe(paper.seen, trial.stacks, telegraph=paper.recipe.model.telegraph)
     camera = Fitted(recipe, trial.fit(recipe))
     margin = choice.margin(camera.seen, paper.seen, choice.free_terms(camera.seen, recipe.priors.camera))
     needed = margin.exceeds(choice.NEEDED_GAIN)
     if needed and trial.stacks - dark > 1:
         camera = Fitted(*choice.with_best_bend(trial, *camera))
-    plain = Recipe(recipe.priors._replace(camera=paper.recipe.priors.camera), Model())
-    if (
-        dark
-        and (needed or not priors.sound(paper.seen).mean() > 0.7)
-        and (moved := faults.dark_offset(trial, plain, camera))
-    ):
+    plain = Recipe(recipe.priors._replace(camera=paper.recipe.priors.camera), paper.recipe.model)
+    suspect = dark and (needed or priors.sound(paper.seen).mean() < 0.7)
+    if suspect and (moved := faults.dark_offset(trial, plain, camera)):
         if asked == "auto" or moved.recipe.model.camera == (asked == "camera"):
             return moved, margin
         other = (recipe if asked == "camera" else plain)._replace(dark_offset=moved.recipe.dark_offset)
         return Fitted(other, trial.fit(other)), margin
-    return camera if margin.pixels and (asked == "camera" or (needed and asked == "auto")) else paper, margin
+    chosen = asked == "camera" or (asked == "auto" and (needed or choice.bends_alike(camera.seen)))
+    return camera if chosen and margin.pixels else paper, margin
 
 
-def _found_faults(fitted: Fitted, *, dark: bool) -> dict[str, float | bool]:
+def _pooled(trial: Trial, fitted: Fitted, *, dark: bool, pooled: bool) -> Lessons:
+    """The priors that the fits give, and the spacing of the peaks."""
+    (recipe, seen), camera = fitted, fitted.recipe.model.camera
+    learned = alone = no_priors(trial.stacks)._replace(camera=recipe.priors.camera)
+    if camera and pooled:
+        learned = alone._replace(camera=priors.learn_terms(seen, alone.camera))
+        guide = priors.learn_gain(seen) or recipe.priors.guide
+        seen = trial.fit(recipe._replace(priors=recipe.priors._replace(camera=learned.camera, guide=guide)))
+    # With a free dispersion, only a pixel whose zero peak is in plain sight knows its bias.
+    learned, lower = priors.learn_priors(seen, learned, trial.level, np.asarray(seen.evidence.zero_certain) | (not camera))
+    lessons = Lessons(recipe._replace(priors=learned if pooled else alone), seen, lower, None)
+    (rows, fits), lit = lessons.fits, trial.stacks - dark
+    histograms = (trial.histograms(stack, rows) for stack in range(lit))
+    return lessons._replace(spacing=find_spacing(histograms, fits._replace(exposure=fits.exposure[:, :lit])))
+
+
+def _found_faults(lessons: Lessons, *, dark: bool) -> dict[str, float | bool]:
     found: dict[str, float | bool] = {}
-    if fitted.recipe.dark_offset:
-        found["dark_offset"] = fitted.recipe.dark_offset
-    if dark and (ratio := faults.dark_noise(fitted.seen)):
+    if lessons.recipe.dark_offset:
+        found["dark_offset"] = lessons.recipe.dark_offset
+    if dark and (ratio := faults.dark_noise(lessons.seen)):
         found["dark_noise"] = ratio
-    if faults.is_unlit(fitted.seen):
-        found["unlit"] = True
+    if faults.is_unlit(lessons.seen):
+        found["unlit"] = faults.hides_electrons(lessons.seen)
     return found
 
 
 def learn(trial: Trial, glances: Sequence[Glance], asked: Asked, *, dark: bool, pooled: bool) -> Lessons:
     """``glances`` are in the order of the fit. Unless ``pooled``, a pixel gets the model and no priors."""
-    fitted, margin = _under_the_paper(trial), None
-    if way := faults.wrong_way(glances, fitted.seen, dark=dark):
-        found: dict[str, float | bool] = {way: True}
+    paper = _under_the_paper(trial, telegraph=asked != "paper")
+    lessons = _pooled(trial, paper, dark=dark, pooled=pooled)
+    if way := faults.wrong_way(glances, paper.seen, dark=dark):
+        lessons = lessons._replace(faults={way: True})
     else:
-        if asked == "camera" or ((asked == "auto" or dark) and choice.shows_strain(fitted.seen)):
-            fitted, margin = _against_the_camera(trial, fitted, asked, dark=dark)
-        found = _found_faults(fitted, dark=dark)
-
-    (recipe, seen), camera = fitted, fitted.recipe.model.camera
-    alone = no_priors(trial.stacks)._replace(camera=recipe.priors.camera)
-    learned = alone
-    if camera and pooled:
-        learned = alone._replace(camera=priors.learn_terms(seen, alone.camera))
-        seen = trial.fit(
-            recipe._replace(priors=learned._replace(guide=priors.learn_gain(seen) or recipe.priors.guide))
-        )
-    # With a free dispersion, only a pixel whose zero peak is in plain sight knows its bias.
-    voters = np.asarray(seen.evidence.zero_certain) | (not camera)
-    learned, lower = priors.learn_priors(seen, learned, trial.level, voters)
-    flags = np.int32(Status.STACK_FAULT if found else 0)
-    model = Model(camera, telegraph=asked != "paper" and not found)
-    return Lessons(
-        Recipe((learned if pooled else alone)._replace(flags=flags), model, recipe.dark_offset),
-        seen,
-        lower,
-        margin,
-        found,
-    )
+        strained = choice.shows_strain(paper.seen) or bool(lessons.spacing and lessons.spacing["trend"]["clear"])
+        if asked == "camera" or (strained and (asked == "auto" or dark)):
+            fitted, margin = _against_the_camera(trial, paper, asked, dark=dark)
+            lessons = lessons if fitted is paper else _pooled(trial, fitted, dark=dark, pooled=pooled)
+            lessons = lessons._replace(margin=margin)
+        lessons = lessons._replace(faults=_found_faults(lessons, dark=dark))
+    recipe, faulty = lessons.recipe, any(lessons.faults.values())
+    model = recipe.model._replace(telegraph=asked != "paper" and not faulty)
+    flagged = recipe.priors._replace(flags=np.int32(Status.STACK_FAULT * faulty))
+    return lessons._replace(recipe=recipe._replace(priors=flagged, model=model))

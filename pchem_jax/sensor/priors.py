@@ -119,6 +119,18 @@ def learn_bias(
     return BiasPrior(*numbers[:2], logs, *numbers[2:]), peaks[(heights + logs[cells]).argmax(1)]
 
 
+def _without_mimics(seen: Verdict, lower: Float[np.ndarray, " pixels"], usual: float) -> Bool[np.ndarray, " pixels"]:
+    """The pixels that are not a misfit, do not jump, and have no odd bias that their exposure makes up for.
+
+    Such a pixel has the usual mean and a wider histogram, which jumps give too.
+    """
+    values = seen.values
+    higher, exposure = (values.bias - usual) * values.gain - lower, values.exposure[:, -1] + lower
+    more = exposure - median(exposure[np.abs(higher) < 0.35])
+    mimics = (np.abs(higher) > 0.35) & (np.abs(more + higher) < 0.55 * np.abs(higher))
+    return np.asarray(~mimics & (seen.status & Status.MISFIT == 0) & ~(values.terms.step > 0))
+
+
 def learn_priors(
     seen: Verdict, priors: Priors, level: float, voters: Bool[np.ndarray, " pixels"]
 ) -> tuple[Priors, Float[np.ndarray, " pixels"]]:
@@ -134,11 +146,13 @@ def learn_priors(
         priors = priors._replace(read_noise=np.float32(coarsely(median(values.read_noise[good]))))
     rows = voters & seen.evidence.peaks & (seen.status & (Status.SATURATED | Status.CLIPPED) == 0)
     rows &= np.isfinite(values.gain)
-    if rows.sum() >= FEWEST_PIXELS:
-        bias, lower[rows] = learn_bias(
-            values.bias[rows] - level, values.gain[rows], seen.evidence.heights[rows]
-        )
-        priors = priors._replace(bias=bias)
+    if rows.sum() < FEWEST_PIXELS:
+        return priors, lower
+    bias, lower[rows] = learn_bias(values.bias[rows] - level, values.gain[rows], seen.evidence.heights[rows])
+    plain = rows & _without_mimics(seen, lower, bias.likeliest + level)
+    if max(0.3 * rows.sum(), FEWEST_PIXELS) < plain.sum() < 0.995 * rows.sum():
+        bias, _ = learn_bias(values.bias[plain] - level, values.gain[plain], seen.evidence.heights[plain])
+    priors = priors._replace(bias=bias)
     return priors, lower
 
 
@@ -181,4 +195,4 @@ def learn_terms(seen: Verdict, prior: CameraPrior) -> CameraPrior:
         strict=True,
     )
     sharpness = np.array([_narrowed(*stack, _LEAST_SPREADS[1]) for stack in each], np.float32)
-    return CameraPrior(*np.array(bend, np.float32), prior.bend_peaks, *sharpness.T)
+    return CameraPrior(*np.array(bend, np.float32), prior.bend_peaks, prior.shape_doubt, *sharpness.T)

@@ -91,7 +91,9 @@ def compare(
             terms = {name: maps[name][chosen] for name in Camera._fields if name != "bend_shape"}
             even, odd = _by_density(pixels, Camera(bend_shape=model["bend_shape"], **terms), grid.bins)
     predicted = np.maximum(even + odd, 0) * (samples / len(chosen))
-    counting = np.sqrt(2 * predicted / np.pi).sum() / (2 * samples)
+    # Codes of uneven width make each bin differ from its neighbours, as counting does.
+    jagged = np.abs(np.diff(counts - predicted, 2)).sum() / np.sqrt(6)
+    counting = max(np.sqrt(2 * predicted / np.pi).sum(), jagged) / (2 * samples)
     choosing = np.abs(even - odd).sum() / (2 * len(chosen)) if len(fitted) > most else 0.0
     distance = (np.abs(counts - predicted).sum() - max(counts.sum() - samples, 0)) / (2 * samples)
     mismatch = float(np.sqrt(max(distance**2 - counting**2 - choosing**2, 0)))
@@ -101,5 +103,5 @@ def compare(
         "observed": counts.astype(int).tolist(),
         "predicted": np.where(predicted > 1e-6 * predicted.max(), predicted, 0).round(2).tolist(),
         "mismatch": mismatch,
-        "agrees": bool(mismatch < MISMATCH or distance < 2 * np.hypot(counting, choosing)),
+        "agrees": bool(mismatch < MISMATCH or distance < 1.5 * np.hypot(counting, choosing)),
     }

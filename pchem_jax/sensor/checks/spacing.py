@@ -14,6 +14,7 @@ from pchem_jax.parameters import Parameters
 UNEVEN = 0.02
 """The relative range of the spacings that is worth a warning."""
 
+_NOTICED = 0.003  # the same, for a trial of the camera model
 _CELLS = 25  # an electron
 _MOST_PEAKS = 48
 _LEAST_SAMPLES = 100  # in a peak
@@ -82,6 +83,8 @@ def _fit_peaks(
 
 def find_spacing(histograms: Iterable[Sequence[np.ndarray]], fits: Parameters) -> dict[str, Any] | None:
     """The spacing, in DN, from each well-filled peak to the next. Each stack gives bin centres and counts."""
+    if not len(fits.gain):
+        return None
     pooled = _pooled(histograms, fits)
     x = (np.arange(len(pooled)) + 0.5) / _CELLS - 2
     totals = np.bincount(np.rint(x[1:-1]).clip(0).astype(int), pooled[1:-1])
@@ -115,6 +118,6 @@ def find_spacing(histograms: Iterable[Sequence[np.ndarray]], fits: Parameters) -
         "stderr": (errors / gain).tolist(),
         "widest": ends[trend.argmax()],
         "narrowest": ends[trend.argmin()],
-        "trend": {"electrons": ends, "spacing": (trend / gain).tolist()},
+        "trend": {"electrons": ends, "spacing": (trend / gain).tolist(), "clear": bool(np.ptp(trend) - 3 * error > _NOTICED)},
         "uneven": bool(np.ptp(trend) - 3 * error > UNEVEN),
     }
