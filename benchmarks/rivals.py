@@ -46,6 +46,10 @@ def contenders(folder: Path) -> tuple[dict[str, tuple[Callable[[], Any], int]], 
     hopeless = pj.simulate("quest", noisy=0.04, stuck=0.01).stack
     stack, pixels = standard.stack, standard.truth.gain.size
     flat = stack.reshape(len(stack), -1)
+    struck = stack.copy()
+    frames = np.random.default_rng(0).integers(len(stack), size=pixels)
+    struck.reshape(flat.shape)[frames, np.arange(pixels)] += np.uint16(5000)
+    camera = pj.simulate("qcmos", shape=stack.shape[1:], frames=1000, dark_frames=1000)
     tifffile.imwrite(folder / "stack.tif", stack)
     return {
         "pchem-jax": (lambda: pj.characterize(stack), pixels),
@@ -55,6 +59,11 @@ def contenders(folder: Path) -> tuple[dict[str, tuple[Callable[[], Any], int]], 
         "Numba": (lambda: rival_numba.fit(flat), pixels),
         "with a dark stack": (lambda: pj.characterize(stack, dark=standard.dark), pixels),
         "5% hopeless pixels": (lambda: pj.characterize(hopeless), pixels),
+        "a cosmic ray each": (lambda: pj.characterize(struck), pixels),
+        "camera, 4 stacks": (
+            lambda: pj.characterize(camera.stack, dark=camera.dark, levels=camera.levels),
+            pixels,
+        ),
         "from a TIFF": (lambda: pj.characterize(folder / "stack.tif"), pixels),
     }, standard.truth
 
@@ -67,6 +76,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         works, truth = contenders(Path(folder))
         rows = {name: accuracy(work(), truth) for name, (work, _) in works.items()}  # also compiles
+        rows["camera, 4 stacks"] = {}  # another sensor
         psutil.cpu_times_percent()
         times = [
             [timed(work)[0] / pixels for work, pixels in works.values()] for _ in range(arguments.repeats)

@@ -7,16 +7,19 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 import psutil
 from jaxtyping import Real
 
 from pchem_jax.characterization.whole_sensor import characterize
+from pchem_jax.execution import traffic
 from pchem_jax.execution.devices import find_devices
 from pchem_jax.simulation.scoring import score
 from pchem_jax.simulation.sensor import simulate
 
 FULL_SENSOR = (2304, 4096)
+_DEFECTS = {"stuck": 0.002, "saturated": 0.002, "noisy": 0.005, "telegraph": 0.005, "cosmic_rays": 1e-4}
 
 
 def yardstick(stack: Real[np.ndarray, "frames rows columns"]) -> tuple[np.ndarray, np.ndarray]:
@@ -44,13 +47,57 @@ def peak_memory() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
+def count_gpu_path(
+    shape: tuple[int, int], frames: int, device: Any, *, dark: bool, gain: float = 0.107
+) -> dict[str, Any]:
+    """Run the GPU's code path on one thread, on a sensor with defects, and count what it does.
+
+    The first run counts the compilations, so they are right only once in a process. Later runs give the rest.
+    """
+    simulated = simulate(
+        "quest", shape=shape, frames=frames, dark_frames=frames * dark, gain=gain, bias=2000, **_DEFECTS
+    )
+    stacks = [simulated.stack] + [simulated.dark] * dark
+    compiled: list[str] = []
+
+    def listen(event: str, *_: Any, **__: Any) -> None:
+        compiled.extend([event] * event.endswith("backend_compile_duration"))
+
+    def work() -> tuple[traffic.CountedTraffic, float, dict[str, Any]]:
+        counter = traffic.CountedTraffic()
+        token = traffic.counted.set(counter)
+        try:
+            summary = characterize(simulated.stack, dark=simulated.dark, device=device).summary
+        finally:
+            traffic.counted.reset(token)
+        elsewhere = counter.device_seconds + summary["timing"]["stages"]["read"]
+        return counter, time.perf_counter() - counter.began - elsewhere, summary
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        work()
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    runs = [(*work(), timed(lambda: yardstick(simulated.stack))[0]) for _ in range(3)]
+    counter, _, summary, _ = runs[-1]
+    tiles = sum(summary["device"]["tiles"].values())
+    return {
+        "host_yardsticks": statistics.median(host / seconds for _, host, _, seconds in runs),
+        "compilations": len(compiled),
+        "waits_per_tile": counter.waits / tiles,
+        "sent_over_stack": counter.sent / sum(stack.nbytes for stack in stacks if stack is not None),
+        "tiles": tiles,
+        "device": summary["device"],
+    }
+
+
 def run_benchmark(
-    shape: tuple[int, int], frames: int, repeats: int, device: Any, *, dark: bool
+    shape: tuple[int, int], frames: int, repeats: int, device: Any, *, dark: bool, gain: float = 0.107
 ) -> dict[str, Any]:
     """Medians of runs that alternate with the yardstick, after a first run that compiles."""
     devices = find_devices(device)
     device = "cpu" if devices[0].platform == "cpu" else "gpu"
-    simulated = simulate("quest", shape=shape, frames=frames, dark_frames=frames * dark)
+    simulated = simulate("quest", shape=shape, frames=frames, dark_frames=frames * dark, gain=gain)
 
     def work() -> Any:
         return characterize(simulated.stack, dark=simulated.dark, device=device)

@@ -22,9 +22,11 @@ from pchem_jax.simulation.sensor import simulate
 _FINDABLE = 32.0  # the strength at which a blind search finds the peaks in 99% of pixels
 _FAINT = 3.0
 _WRONG_ZERO = 0.01
-_EXPOSURES = np.array(
-    [1, 1.5, 2, 3, 4, 5, 6, 8, 10], float
-)  # real peaks drift apart from Poisson's above this
+_BRIGHT, _WEAK = (
+    20.0,
+    10.0,
+)  # e-: on a real qCMOS the even spacing shows well at the first, and poorly below the second
+_LEVELS = [2.0, 5.0]  # e-, which place the first peaks
 _DARK_EXPOSURE = 0.05
 _FRAMES = np.unique(np.geomspace(2 * MIN_FRAMES, MAX_FRAMES, 1200).round())
 _SIMULATED_SAMPLES = 2e8
@@ -45,6 +47,7 @@ class Plan:
     transfer_frames: int  # lit, and as many dark, for the same gain error by photon transfer
     disk_bytes: int
     warnings: list[str]
+    levels: list[float]  # further exposures, for counting electrons on a real camera
 
 
 def _check(
@@ -73,13 +76,10 @@ def _transfer_variance(exposure: np.ndarray, read_noise: float) -> Float[np.ndar
     return variance
 
 
-def _best(error: np.ndarray, allowed: np.ndarray, precision: float) -> tuple[int, int] | None:
-    """The exposure and frames, as indices, that reach a precision with the fewest frames."""
+def _fewest(error: np.ndarray, allowed: np.ndarray, precision: float) -> tuple[int, int] | None:
+    """The index of the fewest frames that reach a precision."""
     reached = allowed & (error <= precision)
-    if not reached.any():
-        return None
-    column = int(reached.any(0).argmax())
-    return int(np.where(reached[:, column], error[:, column], np.inf).argmin()), column
+    return (0, int(reached.argmax())) if reached.any() else None
 
 
 def make_plan(
@@ -92,11 +92,7 @@ def make_plan(
 ) -> Plan:
     """The cheapest plan that reaches ``precision``; with ``frames`` given, the best that they allow."""
     _check(read_noise, gain, precision, exposure, frames)
-    light = (
-        _EXPOSURES * max(1.0, round(3 * read_noise**2))
-        if exposure is None
-        else np.full(len(_EXPOSURES), exposure)
-    )
+    light = np.array([max(_BRIGHT, 10.0 * round(3 * read_noise**2)) if exposure is None else exposure])
     counts = _FRAMES if frames is None else np.array([float(frames)])
     with jax.enable_x64(False):
         found: Any = jax.device_get(
@@ -120,16 +116,16 @@ def make_plan(
     wrong = ndtr(-0.5 / np.sqrt(blur)).sum(1)
 
     wanted = precision if frames is None else math.inf
-    lit_only = _best(alone, (strength >= _FINDABLE) & (wrong <= _WRONG_ZERO), wanted)
+    lit_only = _fewest(alone, (strength >= _FINDABLE) & (wrong <= _WRONG_ZERO), wanted)
     # In between, most pixels find their peaks and a few are far off: no plan should aim there.
-    with_dark = _best(
+    with_dark = _fewest(
         joint_error, (strength >= _FINDABLE) | (strength < _FAINT) | (frames is not None), wanted
     )
     if with_dark is None:
         raise InputError(
             f"That precision needs over {MAX_FRAMES:,} frames. Ask for less, or average the gain over pixels."
         )
-    dark = lit_only is None or counts[lit_only[1]] > 4 * counts[with_dark[1]]
+    dark = exposure is None or lit_only is None or counts[lit_only[1]] > 4 * counts[with_dark[1]]
     row, column = at = with_dark if dark or lit_only is None else lit_only
     error, bound = (joint_error[at], joint[at]) if dark else (alone[at], alone[at])
 
@@ -151,6 +147,12 @@ def make_plan(
             f"These frames do not reach a precision of {precision:.2%}: leave out --frames to see how many "
             "do."
         )
+    peaks = strength[column] >= _FINDABLE
+    if peaks and light[row] < _WEAK:
+        warnings.append(
+            f"On a real camera the first peaks are unevenly spaced, and under {_WEAK:g} e- that moves the gain by "
+            f"several percent. Add a level of about {_BRIGHT:g} e-, and a dark stack."
+        )
     taken = int(counts[column])
     return Plan(
         read_noise,
@@ -160,10 +162,11 @@ def make_plan(
         taken if dark else 0,
         float(error),
         float(bound),
-        float(min(wrong[at], 1.0)) if strength[column] >= _FINDABLE else None,
+        float(min(wrong[at], 1.0)) if peaks else None,
         math.ceil(transfer[row, 0] / error**2),
         2 * pixels * taken * (2 if dark else 1),
         warnings,
+        [level for level in _LEVELS if peaks and level < light[row] / 2],
     )
 
 

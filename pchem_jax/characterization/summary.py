@@ -62,7 +62,10 @@ def summarise(request: Request, survey: Survey, findings: Findings, sheets: Shee
     # Pixels differ in their bends, so part of the error that its shape causes is each pixel's own.
     shared = _SHARED * findings.model["shape_error"]
     found = statistics(
-        sample, roles.quantities, joint=len(roles.names) > 1, shared_error=shared
+        sample,
+        roles.quantities,
+        joint=len(roles.names) > 1 and findings.model["name"] == "paper",
+        shared_error=shared,
     )
     jumps = "telegraph_pixels" in found["maps"]["telegraph_step"]
     histogram = compare(

@@ -7,6 +7,13 @@ import typer
 from pchem_jax.cli import console
 from pchem_jax.cli.options import Device, Json, Shape, parse_shape, save_json
 
+_COUNTS = {
+    "host_yardsticks": "host time outside device programs and reading, survey aside",
+    "compilations": "in the whole run",
+    "waits_per_tile": "times the host waits for a device value",
+    "sent_over_stack": "bytes sent to the device over the frames' size",
+}
+
 
 def benchmark(
     *,
@@ -14,17 +21,27 @@ def benchmark(
     frames: Annotated[int, typer.Option(help="Frames in the stack.")] = 1000,
     dark: Annotated[bool, typer.Option("--dark", help="Fit a dark stack too.")] = False,
     repeats: Annotated[int, typer.Option(min=1, help="Timed runs, after one that compiles.")] = 5,
+    gpu_path: Annotated[
+        bool, typer.Option("--gpu-path", help="Count what the GPU's code path does, on any device.")
+    ] = False,
+    gain: Annotated[float, typer.Option(help="Of the simulated sensor, e-/DN.")] = 0.107,
     device: Device = "auto",
     json: Json = None,
 ) -> None:
     """Time characterize on a simulated qCMOS in memory. On a GPU, give a million pixels or more."""
     sides = parse_shape(str(shape))
 
-    from pchem_jax.benchmarking import FULL_SENSOR, run_benchmark
+    from pchem_jax.benchmarking import FULL_SENSOR, count_gpu_path, run_benchmark
     from pchem_jax.simulation.scoring import score_lines
 
     console.tell("Simulating, compiling and timing...")
-    found = run_benchmark(sides, frames, repeats, device, dark=dark)
+    if gpu_path:
+        counted = count_gpu_path(sides, frames, device, dark=dark, gain=gain)
+        print("The GPU's code path, run on {count} x {kind} ({platform}):".format(**counted["device"]))
+        print(*(f"{name:<17}{counted[name]:<7.3g}{meaning}" for name, meaning in _COUNTS.items()), sep="\n")
+        save_json(json, {"shape": list(sides), "frames": frames, "dark": dark, "gpu_path": counted})
+        return
+    found = run_benchmark(sides, frames, repeats, device, dark=dark, gain=gain)
     where, seconds = found["device"], found["seconds"]
     stages = sorted(found["stage_seconds"].items(), key=lambda stage: -stage[1])
     on_device = (

@@ -54,10 +54,12 @@ def plan(
     if found.wrong_zero is not None:
         alone = f"{found.wrong_zero:.2%} of pixels, each fitted alone"
         zero = f"{zero}; without it, {alone}" if found.dark_frames else alone
+    levels = " and ".join(f"{level:g}" for level in found.levels)
     lines = {
         "exposure": f"{found.exposure:g} e-/frame, {found.exposure / gain:.0f} DN above the dark level",
         "frames": f"{found.frames:,}",
         "dark stack": dark,
+        "further levels": f"{levels} e-/frame, to place the first peaks for counting" if levels else "none",
         "gain error": f"{found.gain_error:.3%} a pixel (Cramér-Rao bound {found.gain_bound:.3%})",
         "wrong zero peak": zero,
         "disk space": "{:,.3g} GB for {} x {} pixels of 16 bits".format(found.disk_bytes / 1e9, *sides),

@@ -72,7 +72,9 @@ def _on_wide_grids(real: Bool[Array, ""], _: Array, given: tuple[Pixel, Paramete
 def _one_pass(real: Bool[Array, ""], pixel: Pixel, trial: Parameters) -> Float[Array, f"stacks {SUMS}"]:
     """One stack alone is given up before it outgrows the narrow k-grid."""
     sums, noisy = _NARROW((pixel, trial)), real & (trial.sigma * trial.gain > _NEAR)
-    return sums if pixel.stacks == 1 else repeat(noisy, _on_wide_grids, sums, (pixel, trial), pixel.lanes.passes)
+    return (
+        sums if pixel.stacks == 1 else repeat(noisy, _on_wide_grids, sums, (pixel, trial), pixel.lanes.passes)
+    )
 
 
 def _advance(

@@ -54,6 +54,7 @@ def _in_blocks(
     going: Bool[Array, " pixels"],
     state: State,
     given: Given,
+    cost: Float[Array, " pixels"] | None,
 ) -> tuple[State, PyTree[bool]]:
     """`repeat` for ``size`` pixels, ``lanes`` at a time."""
     going, state = jax.tree.map(
@@ -86,7 +87,13 @@ def _in_blocks(
         return packed, *((stack, top) if again is None else _push(stack, top, rows, again & (places >= 0)))
 
     everyone = jnp.arange(size, dtype=jnp.int32)
-    first = _pack(states, size), *_push(everyone, jnp.int32(0), everyone, going)
+    if cost is None:
+        first = _pack(states, size), *_push(everyone, jnp.int32(0), everyone, going)
+    else:
+        order = (
+            jnp.sort(jnp.where(going, jnp.minimum(cost, 254).astype(jnp.int32), 255) * size + everyone) % size
+        )
+        first = _pack(states, size), order, going.sum(dtype=jnp.int32)
     packed, _, _ = jax.lax.while_loop(lambda carried: carried[2] > 0, one_block, first)
     return state_form.unflatten(_unpack(packed, states)), jax.tree.map(lambda _: True, state)
 
@@ -97,12 +104,16 @@ def repeat(
     state: State,
     given: Given,
     lanes: int,
+    cost: Float[Array, ""] | None = None,
 ) -> State:
-    """``while going: state, going = step(True, state, given)``. ``step`` takes all its arrays as arguments."""
+    """``while going: state, going = step(True, state, given)``. ``step`` takes all its arrays as arguments.
+
+    A block takes as long as its dearest pixel, so those of the same ``cost``, a small whole number, go together.
+    """
     step = jax.jit(step)  # so that it is traced once
 
     @custom_vmap
-    def alone(going: Bool[Array, ""], state: State, given: Given) -> State:
+    def alone(going: Bool[Array, ""], state: State, given: Given, _: Array | None) -> State:
         def once_more(now: tuple[State, Bool[Array, ""]]) -> tuple[State, Bool[Array, ""]]:
             after, again = step(now[1], now[0], given)
             return after, ~now[1] if again is None else again
@@ -114,7 +125,7 @@ def repeat(
         with jax.enable_x64(False):
             return _in_blocks(step, lanes, size, batched, *arguments)
 
-    found: State = alone(going, state, given)
+    found: State = alone(going, state, given, cost)
     return found
 
 

@@ -108,7 +108,9 @@ def _beyond_gaussian(pixel: Pixel, fit: Fit) -> Scalar:
 def shows_peaks(pixel: Pixel, fit: Fit, priors: Priors) -> Bool[Array, ""]:
     """Whether the peaks are beyond chance, and are not just the camera's own codes."""
     gain = fit.parameters.gain
-    guided = jnp.where(has_terms(fit) & (priors.guide.width < 0.02) & (pixel.stacks > 1), _STRENGTH_PINNED, STRENGTH_GUIDED)
+    guided = jnp.where(
+        has_terms(fit) & (priors.guide.width < 0.02) & (pixel.stacks > 1), _STRENGTH_PINNED, STRENGTH_GUIDED
+    )
     needed = jnp.where(priors.expects(gain / pixel.unit), guided, STRENGTH_BLIND)
     found = (fit.strength > needed) & (_beyond_gaussian(pixel, fit) > 0.6 * needed)
     return found & (fit.errors.gain < jnp.where(has_terms(fit), 0.25, 0.1) * gain) & (gain < COARSEST_GAIN)
@@ -116,6 +118,23 @@ def shows_peaks(pixel: Pixel, fit: Fit, priors: Priors) -> Bool[Array, ""]:
 
 def unusual_bias(pixel: Pixel, fit: Fit, priors: Priors) -> Bool[Array, ""]:
     return zero_peak.log_prior(pixel, fit.parameters, jnp.float32(0), priors) < priors.bias.unusual
+
+
+def _mimicked(pixel: Pixel, fit: Fit, priors: Priors) -> Bool[Array, ""]:
+    """Whether jumps could be passing for an odd bias: lower than the others, or half a peak off."""
+    exposure, gain, bias, _ = fit.parameters
+    above = (pixel.offset + pixel.unit * bias - priors.bias.likeliest) * gain / pixel.unit
+    rarity = priors.bias.unusual - zero_peak.log_prior(pixel, fit.parameters, jnp.float32(0), priors)
+    # Jumps of half an electron also blur the peaks, and leave too little variance for the exposure.
+    blurred = (fit.read_noise > 1.25 * priors.read_noise) & (pixel.stacks == 1)
+    odd = rarity > blurred * jnp.where(jnp.abs(moment_residuals(fit)[0][0]) > 1.8, -3.3, -1.5)
+    return odd & (above < 0.8) & (exposure.min() > jnp.where(above > -0.8, 0.15, 1.5))
+
+
+def _harmonic(pixel: Pixel, fit: Fit, priors: Priors) -> Bool[Array, ""]:
+    """Whether the fit has twice as many peaks as the other pixels, or half as many."""
+    ratio = fit.parameters.gain / (pixel.unit * priors.guide.gain)
+    return priors.expects(priors.guide.gain) & (jnp.abs(jnp.maximum(ratio, 1 / ratio) - 2) < 0.2)
 
 
 def _ambiguous(pixel: Pixel, found: Found, priors: Priors) -> Bool[Array, ""]:
@@ -137,10 +156,7 @@ def _ambiguous(pixel: Pixel, found: Found, priors: Priors) -> Bool[Array, ""]:
     by_model = jnp.where(has_terms(fit), unvouched, faint | (unusual & ~zero_peak.seen(fit)))
     # Of two telegraph levels, nothing but their shares and the other pixels says which is the bias.
     two_levels = (step > 0) & (jnp.abs(balance) > 0.8) & ((share > 0.42) | unusual)
-    # Without a dark stack, jumps can pass for a zero peak that lies lower than it should, or half a peak off.
-    above = (pixel.offset + pixel.unit * fit.parameters.bias - priors.bias.likeliest) * fit.parameters.gain / pixel.unit
-    mimicked = unusual & (above < 0.8) & (fit.parameters.exposure.min() > 1.5)
-    return (doubt > MAX_DOUBT) | missing | by_model | two_levels | mimicked
+    return (doubt > MAX_DOUBT) | missing | by_model | two_levels | _mimicked(pixel, fit, priors)
 
 
 def judge(pixel: Pixel, look: Look, found: Found, priors: Priors) -> Int[Array, ""]:
@@ -162,7 +178,11 @@ def judge(pixel: Pixel, look: Look, found: Found, priors: Priors) -> Int[Array, 
         (Status.PEAKS_UNRESOLVED, faint),
         (Status.NOT_CONVERGED, usable & ~fit.converged),
         (Status.ZERO_PEAK_AMBIGUOUS, usable & peaks & _ambiguous(pixel, found, priors)),
-        (Status.MISFIT, (fit.converged | usable) & (misfit(pixel, look, fit) | missed_comb(look, fit))),
+        (
+            Status.MISFIT,
+            (fit.converged | usable)
+            & (misfit(pixel, look, fit) | missed_comb(look, fit) | (peaks & _harmonic(pixel, fit, priors))),
+        ),
         (Status.NOISY, ~absent & (fit.read_noise > jnp.maximum(3 * priors.read_noise, 0.6))),
         (
             Status.OUTLIERS,

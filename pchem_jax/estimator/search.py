@@ -20,6 +20,7 @@ from pchem_jax.parameters import Parameters
 _SECOND_PASSES = 20  # from each start after the usual ones
 _BROKEN_PASSES = 3  # for a saturated or clipped pixel, which the model cannot fit
 _MOST_ZEROS = 4
+_FAR_BEHIND = 20.0  # log-likelihood, which no prior makes up for
 
 
 class _Given(NamedTuple):
@@ -60,10 +61,11 @@ def _climb_next(real: Bool[Array, ""], state: _State, given: _Given, camera: boo
     )
     later = (state.kind > Kind.TRANSFER) & (state.kind != Kind.GIVEN)
     patience = jnp.minimum(priors.patience, jnp.where(later, _SECOND_PASSES, jnp.inf))
+    to_beat = state.found.fit.log_likelihood - state.found.fit.penalty - _FAR_BEHIND
     start = climb.Start(parameters, held, real * jnp.where(look.status == 0, patience, _BROKEN_PASSES))
-    return parameters, camera_climb.climb(pixel, start, priors.camera) if camera else climb.climb(
-        pixel, start
-    )
+    return parameters, camera_climb.climb(
+        pixel, start, priors.camera, None, to_beat
+    ) if camera else climb.climb(pixel, start)
 
 
 def _attempt(
@@ -117,4 +119,6 @@ def search(
     given = _Given(pixel, look, priors, start)
     kind = jnp.where(jnp.isnan(start.gain), _next_start(jnp.int32(-1), found.fit, given, camera), Kind.GIVEN)
     state = _State(found, kind.astype(jnp.int32), zero, jnp.where(PEAKS == 0, zero, jnp.nan), zero)
-    return repeat(wanted, _attempts(camera), state, given, pixel.lanes.attempts).found
+    return repeat(
+        wanted, _attempts(camera), state, given, pixel.lanes.attempts, pixel.bins.pieces.sum()
+    ).found

@@ -38,12 +38,16 @@ class _Given(NamedTuple):
 def _in_doubt(pixel: Pixel, look: Look, fit: Fit, priors: Priors) -> Bool[Array, ""]:
     expected, (second, third) = _BELOW * fit.shape.expected_zeros.sum(), judging.moment_residuals(fit)
     low_tail = fit.shape.below.sum() > expected + 4 * jnp.sqrt(expected) + 3
-    strained = (
-        jnp.maximum(jnp.where(judging.has_terms(fit), 0, second**2 + third**2), fit.shape.discord).max() > 15
+    # With few electrons the fit itself takes up most of the moments' scatter.
+    moments = jnp.where(judging.has_terms(fit), 0, second**2 + third**2) * jnp.where(
+        fit.parameters.exposure < 0.6, 2.5, 1
     )
+    strained = jnp.maximum(moments, fit.shape.discord).max() > 15
     peaks = judging.shows_peaks(pixel, fit, priors)
     odd = jnp.where(
-        peaks, judging.unusual_bias(pixel, fit, priors), (pixel.stacks > 1) & (fit.read_noise > 1.9 * priors.read_noise)
+        peaks,
+        judging.unusual_bias(pixel, fit, priors),
+        (pixel.stacks > 1) & (fit.read_noise > 1.9 * priors.read_noise),
     )
     return (low_tail | strained | odd | judging.misfit(pixel, look, fit)) & ~(priors.read_noise > 0.45)
 

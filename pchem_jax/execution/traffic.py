@@ -47,9 +47,8 @@ class CountedTraffic(Traffic):
 
     def run(self, program: Callable[..., PyTree], arguments: tuple[Any, ...], device: jax.Device) -> PyTree:
         self._count(arguments)
-        results = super().run(program, arguments, device)
         began = time.perf_counter()
-        jax.block_until_ready(results)
+        results = jax.block_until_ready(super().run(program, arguments, device))
         self.device_seconds += time.perf_counter() - began
         return results
 

@@ -71,13 +71,13 @@ def jump_shares(shared: Float[Array, f" {TELEGRAPH}"]) -> tuple[Scalar, Scalar]:
 
 
 def _level(
-    signal: Float[Array, " bins"], counts: Counts, bend: Scalar, peaks: Scalar, precision: Scalar, terms: int
+    signal: Float[Array, " bins"], counts: Counts, bend: Scalar, peaks: Scalar, precision: Scalar
 ) -> list[Float[Array, " bins"]]:
-    """Sums over the ``terms`` nearest peaks: of their densities, and of these times what the scores need."""
+    """Sums over the three nearest peaks: of their densities, and of these times what the scores need."""
     centre, tilt, sharpness = counts.electrons
-    first = jnp.maximum(jnp.floor(signal - bend * bend_share(signal, peaks) + 1 - terms / 2), 0.0)
+    first = jnp.maximum(jnp.floor(signal - bend * bend_share(signal, peaks) - 0.5), 0.0)
     poisson, sums = log_poisson(first, centre), []
-    for index in range(terms):
+    for index in range(3):
         k = first + index
         poisson = poisson + jnp.log(centre / k) if index else poisson
         share = bend_share(k, peaks)
@@ -107,13 +107,13 @@ def evaluate(
     precision, signal = 1 / noise**2, (histogram.values - shared[0]) * gain
     height = gain / (noise * math.sqrt(2 * math.pi))
     if len(shared) == PLAIN:
-        sums, jumps = [height * each for each in _level(signal, counts, bend, peaks, precision, 4)], []
+        sums, jumps = [height * each for each in _level(signal, counts, bend, peaks, precision)], []
     else:
         down, up = jump_shares(shared)
         lower, middle, upper = (
             [
                 height * weight * each
-                for each in _level(signal - side * shared[4], counts, bend, peaks, precision, 3)
+                for each in _level(signal - side * shared[4], counts, bend, peaks, precision)
             ]
             for side, weight in ((-1, down), (0, 1 - down - up), (1, up))
         )

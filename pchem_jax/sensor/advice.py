@@ -46,6 +46,11 @@ def _of_faults(summary: dict[str, Any]) -> Iterator[str]:
     if "unlit" in faults:
         mend = "Use more light." if dark else "Give it as --dark, beside a stack that was taken with light."
         yield f"The main stack looks like a dark stack: it holds too few electrons for a good gain. {mend}"
+    if "narrow" in faults:
+        yield (
+            "The electrons seem to vary less than Poisson allows, so the zero peak is in doubt. Telegraph noise "
+            "in most pixels does that. Add a dark stack (--dark), which shows both."
+        )
     if offset := faults.get("dark_offset"):
         electrons = abs(offset) * (summary["statistics"]["maps"]["gain"]["median"] or 0)
         yield (

@@ -94,12 +94,21 @@ def bends_alike(seen: Verdict) -> bool:
 def wide_recipe(seen: Verdict, stacks: int, *, telegraph: bool) -> Recipe:
     """The camera model for a pixel that knows of the sensor only about where its peaks lie."""
     blind, ones = no_priors(stacks), np.ones(stacks, np.float32)
-    camera = CameraPrior(np.float32(0), np.float32(_WIDE), np.float32(BEND_PEAKS[3]), np.float32(_SHAPE_DOUBTS[0]), ones, _WIDE * ones)
+    camera = CameraPrior(
+        np.float32(0),
+        np.float32(_WIDE),
+        np.float32(BEND_PEAKS[3]),
+        np.float32(_SHAPE_DOUBTS[0]),
+        ones,
+        _WIDE * ones,
+    )
     comb = np.asarray(seen.evidence.comb_gain)
     comb = comb[np.abs(comb / median(comb) - 1) < 0.3]
     guide = priors.guide_from(comb, 0.03) if len(comb) > 0.3 * len(seen.status) else priors.learn_gain(seen)
     noise = np.float32(median(seen.values.read_noise[priors.sound(seen)]) if telegraph else np.nan)
-    return Recipe(blind._replace(camera=camera, guide=guide or blind.guide, read_noise=noise), Model(True, telegraph))
+    return Recipe(
+        blind._replace(camera=camera, guide=guide or blind.guide, read_noise=noise), Model(True, telegraph)
+    )
 
 
 def with_best_bend(trial: Trial, recipe: Recipe, seen: Verdict) -> tuple[Recipe, Verdict]:

@@ -64,12 +64,27 @@ def is_unlit(seen: Verdict) -> bool:
     """Whether the typical pixel holds hardly any electrons, in any stack."""
     alive = seen.status & (Status.STUCK | Status.NO_DATA) == 0
     exposure = np.asarray(seen.values.exposure).max(1)[alive]
-    return bool(alive.sum() >= FEWEST_PIXELS and np.isfinite(exposure).mean() > 0.2 and median(exposure) < _DARK)
+    return bool(
+        alive.sum() >= FEWEST_PIXELS and np.isfinite(exposure).mean() > 0.2 and median(exposure) < _DARK
+    )
 
 
 def hides_electrons(seen: Verdict) -> bool:
     """Whether rare electrons cannot be told from the tail of the read noise, which is never quite Gaussian."""
     return bool(median(np.asarray(seen.values.read_noise)) > _CLEAR or seen.evidence.peaks.mean() < 0.6)
+
+
+def too_narrow(seen: Verdict) -> bool:
+    """Whether the electrons vary less than Poisson's, with no faint stack to show where zero is.
+
+    Loss and unsteady light can only add variance, so the zero peak has probably been put too low.
+    """
+    rows = np.asarray(seen.evidence.peaks)
+    faintest, dispersion = (
+        np.asarray(seen.values.exposure)[rows].min(1),
+        np.asarray(seen.values.terms.dispersion)[rows, -1],
+    )
+    return median(faintest) > 2 and _typical(dispersion - 1, 0.1) < -0.04
 
 
 def dark_noise(seen: Verdict) -> float | None:

@@ -49,7 +49,19 @@ def _poisson_in_doubt(survey: Survey, checks: dict[str, Any], lessons: Lessons) 
     added_variance = (light["range"] ** 2 / 12 if light["drifts"] else 0.0) + light["flicker"] ** 2
     skew = np.asarray(lessons.seen.evidence.third)[lessons.seen.evidence.peaks, 0]
     strays = len(skew) > 0 and abs(median(skew)) > 0.7 + 5 / np.sqrt(len(skew))
-    return bool(added_variance > 0.25 or (checks["spacing"] and checks["spacing"]["uneven"]) or strays)
+    # Where neither a pixel's own data nor the others' agree on the zero peak, the few that seem to are lucky.
+    undecided = (
+        np.mean(lessons.seen.status & Status.ZERO_PEAK_AMBIGUOUS != 0)
+        > 0.85 * lessons.seen.evidence.peaks.mean()
+    )
+    scattered = (
+        undecided
+        and np.isinf(lessons.recipe.priors.bias.unusual)
+        and np.isfinite(lessons.recipe.priors.bias.likeliest)
+    )
+    return bool(
+        added_variance > 0.25 or (checks["spacing"] and checks["spacing"]["uneven"]) or strays or scattered
+    )
 
 
 def _model_notes(lessons: Lessons, asked: Asked) -> list[str]:
@@ -58,6 +70,11 @@ def _model_notes(lessons: Lessons, asked: Asked) -> list[str]:
         return [
             "Without peaks, a dispersion cannot be told from the gain. So the gain assumes that the electrons "
             "are Poisson and the response is linear, as photon transfer does."
+        ]
+    if not camera and median(np.asarray(lessons.seen.values.exposure).max(1)) < 2:
+        return [
+            "With so few electrons a bend of the first peaks hardly shows, and the gain is that of those peaks. "
+            "A level of about 20 e- would show whether it holds above them."
         ]
     if margin is None:
         return ["The surveyed pixels showed no bend and no dispersion."] * (

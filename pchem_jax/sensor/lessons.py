@@ -37,18 +37,25 @@ class Lessons(NamedTuple):
     def fits(self) -> tuple[Int[np.ndarray, " clear"], Parameters]:
         """The pixels whose peaks are clear, if enough are, and their parameters."""
         seen, values = self.seen, self.seen.values
-        clear = only_flags(np.asarray(seen.status), Status.MISFIT | Status.ZERO_PEAK_AMBIGUOUS) & seen.evidence.peaks
+        clear = (
+            only_flags(np.asarray(seen.status), Status.MISFIT | Status.ZERO_PEAK_AMBIGUOUS)
+            & seen.evidence.peaks
+        )
         clear &= ~(values.terms.step > 0)
         if clear.sum() > 8:
             clear &= values.read_noise <= np.quantile(values.read_noise[clear], 0.75)
         rows = np.flatnonzero(clear & (clear.mean() > 0.05))
         exposure, bias = values.exposure + self.lower[:, None], values.bias - self.lower / values.gain
-        return rows, Parameters(*(part[rows] for part in (exposure.clip(1e-3), values.gain, bias, values.sigma)))
+        return rows, Parameters(
+            *(part[rows] for part in (exposure.clip(1e-3), values.gain, bias, values.sigma))
+        )
 
 
 def _under_the_paper(trial: Trial, *, telegraph: bool) -> Fitted:
     """Fit blind; again with a guide to the gain if many pixels need one; and with jumps if many misfit."""
-    blind = no_priors(trial.stacks)._replace(patience=np.float32(_PASSES if trial.pixels >= 256 else MOST_PASSES))
+    blind = no_priors(trial.stacks)._replace(
+        patience=np.float32(_PASSES if trial.pixels >= 256 else MOST_PASSES)
+    )
     recipe = Recipe(blind, Model())
     seen = trial.fit(recipe)
     if seen.evidence.peaks.mean() < 0.8 and (guide := priors.learn_gain(seen)):
@@ -64,7 +71,9 @@ def _under_the_paper(trial: Trial, *, telegraph: bool) -> Fitted:
     return Fitted(recipe, seen)
 
 
-def _against_the_camera(trial: Trial, paper: Fitted, asked: Asked, *, dark: bool) -> tuple[Fitted, choice.Margin]:
+def _against_the_camera(
+    trial: Trial, paper: Fitted, asked: Asked, *, dark: bool
+) -> tuple[Fitted, choice.Margin]:
     """The better of the two models, or the one that was asked for, with the dark stack moved if it is off."""
     recipe = choice.wide_recipe(paper.seen, trial.stacks, telegraph=paper.recipe.model.telegraph)
     camera = Fitted(recipe, trial.fit(recipe))
@@ -92,7 +101,9 @@ def _pooled(trial: Trial, fitted: Fitted, *, dark: bool, pooled: bool) -> Lesson
         guide = priors.learn_gain(seen) or recipe.priors.guide
         seen = trial.fit(recipe._replace(priors=recipe.priors._replace(camera=learned.camera, guide=guide)))
     # With a free dispersion, only a pixel whose zero peak is in plain sight knows its bias.
-    learned, lower = priors.learn_priors(seen, learned, trial.level, np.asarray(seen.evidence.zero_certain) | (not camera))
+    learned, lower = priors.learn_priors(
+        seen, learned, trial.level, np.asarray(seen.evidence.zero_certain) | (not camera)
+    )
     lessons = Lessons(recipe._replace(priors=learned if pooled else alone), seen, lower, None)
     (rows, fits), lit = lessons.fits, trial.stacks - dark
     histograms = (trial.histograms(stack, rows) for stack in range(lit))
@@ -117,13 +128,21 @@ def learn(trial: Trial, glances: Sequence[Glance], asked: Asked, *, dark: bool, 
     if way := faults.wrong_way(glances, paper.seen, dark=dark):
         lessons = lessons._replace(faults={way: True})
     else:
-        strained = choice.shows_strain(paper.seen) or bool(lessons.spacing and lessons.spacing["trend"]["clear"])
+        strained = choice.shows_strain(paper.seen) or bool(
+            lessons.spacing and lessons.spacing["trend"]["clear"]
+        )
         if asked == "camera" or (strained and (asked == "auto" or dark)):
             fitted, margin = _against_the_camera(trial, paper, asked, dark=dark)
             lessons = lessons if fitted is paper else _pooled(trial, fitted, dark=dark, pooled=pooled)
             lessons = lessons._replace(margin=margin)
         lessons = lessons._replace(faults=_found_faults(lessons, dark=dark))
+    if lessons.recipe.model.camera and faults.too_narrow(lessons.seen):
+        lessons = lessons._replace(faults=lessons.faults | {"narrow": False})
     recipe, faulty = lessons.recipe, any(lessons.faults.values())
     model = recipe.model._replace(telegraph=asked != "paper" and not faulty)
-    flagged = recipe.priors._replace(flags=np.int32(Status.STACK_FAULT * faulty))
+    flagged = recipe.priors._replace(
+        flags=np.int32(
+            Status.STACK_FAULT * faulty + Status.ZERO_PEAK_AMBIGUOUS * ("narrow" in lessons.faults)
+        )
+    )
     return lessons._replace(recipe=recipe._replace(priors=flagged, model=model))

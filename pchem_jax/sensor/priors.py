@@ -12,7 +12,7 @@ from pchem_jax.status import Status
 
 _GAIN_DEPTH = 9.0  # log-likelihood by which a peak elsewhere must beat one at the sensor's gain
 _CROWD_WIDTH = 0.05  # in log gain
-_BANDWIDTH = 0.2  # e-
+_BANDWIDTHS = (0.2, 0.12)  # e-, for a few pixels and for many
 _CELLS = 20  # an electron
 _FAR = np.arange(-32.0, 33.0)  # zero peaks, where the light is so bright that many are plausible
 _ROUNDS = 120
@@ -98,7 +98,7 @@ def learn_bias(
     cell = cell - lowest
     length = int(cell.max(initial=0)) + 2 * _CELLS + 1
 
-    kernel = np.exp(-0.5 * (np.arange(-_CELLS, _CELLS + 1) / (_BANDWIDTH * _CELLS)) ** 2)
+    kernel = np.exp(-0.5 * (np.arange(-_CELLS, _CELLS + 1) / (_BANDWIDTHS[count >= 200] * _CELLS)) ** 2)
     kernel *= _CELLS / (kernel.sum() * count)
     floor = max(1.5 / count * min(1, 130 / count), 2e-4)  # a large survey makes an unseen bias rarer
     density = np.ones(length)
@@ -119,7 +119,9 @@ def learn_bias(
     return BiasPrior(*numbers[:2], logs, *numbers[2:]), peaks[(heights + logs[cells]).argmax(1)]
 
 
-def _without_mimics(seen: Verdict, lower: Float[np.ndarray, " pixels"], usual: float) -> Bool[np.ndarray, " pixels"]:
+def _without_mimics(
+    seen: Verdict, lower: Float[np.ndarray, " pixels"], usual: float
+) -> Bool[np.ndarray, " pixels"]:
     """The pixels that are not a misfit, do not jump, and have no odd bias that their exposure makes up for.
 
     Such a pixel has the usual mean and a wider histogram, which jumps give too.
@@ -127,7 +129,7 @@ def _without_mimics(seen: Verdict, lower: Float[np.ndarray, " pixels"], usual: f
     values = seen.values
     higher, exposure = (values.bias - usual) * values.gain - lower, values.exposure[:, -1] + lower
     more = exposure - median(exposure[np.abs(higher) < 0.35])
-    mimics = (np.abs(higher) > 0.35) & (np.abs(more + higher) < 0.55 * np.abs(higher))
+    mimics = (np.abs(higher) > 0.3) & (-more / higher > 0.45)
     return np.asarray(~mimics & (seen.status & Status.MISFIT == 0) & ~(values.terms.step > 0))
 
 

@@ -148,8 +148,8 @@ def statistics(
 ) -> dict[str, Any]:
     """Flag counts over all pixels, and quantiles over those that are ok, or over all if none is.
 
-    Each of the ``quantities`` but ``loss`` is a map with a standard error. ``joint`` says that several stacks
-    were fitted.
+    Each of the ``quantities`` but ``loss`` is a map with a standard error. ``joint`` says that the variances of
+    several stacks give the gain where peaks do not.
     """
     status = sample["status"]
     ok = status == 0

@@ -118,6 +118,10 @@ def find_spacing(histograms: Iterable[Sequence[np.ndarray]], fits: Parameters) -
         "stderr": (errors / gain).tolist(),
         "widest": ends[trend.argmax()],
         "narrowest": ends[trend.argmin()],
-        "trend": {"electrons": ends, "spacing": (trend / gain).tolist(), "clear": bool(np.ptp(trend) - 3 * error > _NOTICED)},
+        "trend": {
+            "electrons": ends,
+            "spacing": (trend / gain).tolist(),
+            "clear": bool(np.ptp(trend) - 3 * error > _NOTICED),
+        },
         "uneven": bool(np.ptp(trend) - 3 * error > UNEVEN),
     }
