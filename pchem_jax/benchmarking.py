@@ -57,6 +57,7 @@ def count_gpu_path(
     simulated = simulate(
         "quest", shape=shape, frames=frames, dark_frames=frames * dark, gain=gain, bias=2000, **_DEFECTS
     )
+    device = "cpu" if find_devices(device)[0].platform == "cpu" else "gpu"
     stacks = [simulated.stack] + [simulated.dark] * dark
     compiled: list[str] = []
 

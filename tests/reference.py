@@ -63,3 +63,44 @@ def cramer_rao(frames, exposure, gain, bias, sigma):
 def counted(x, *parameters):
     k, terms = log_terms(x, *parameters)
     return k[terms.argmax(1)]
+
+
+def camera_terms(x, tilt, sharpness, gain, bias, sigma, bend, shape, step=0.0, down=0.0, up=0.0):
+    """The camera model's density, and the mean and variance of its Conway-Maxwell-Poisson electrons."""
+    k = np.arange(90)
+    weights = special.softmax(k * tilt - sharpness * special.gammaln(k + 1))
+    places = k + bend * np.take(shape, k, mode="clip")
+    density = sum(
+        share * stats.norm.pdf(np.asarray(x, float)[:, None], bias + (places + jump) / gain, sigma) @ weights
+        for jump, share in ((-step, down), (0, 1 - down - up), (step, up))
+    )
+    mean = weights @ k
+    return density, mean, weights @ (k - mean) ** 2
+
+
+def camera_maximum(stacks, start, shape, spread):
+    """The nearest maximum under Gaussian priors of ``spread`` on the bend and each sharpness.
+
+    ``start`` has the exposures, gain, bias, sigma and bend; with telegraph noise also step, down and up.
+    """
+    histograms, (exposures, *shared) = [np.unique(x, return_counts=True) for x in stacks], start
+    first = np.array([*np.log(exposures), *np.ones(len(stacks)), *shared])
+    scale = np.array([0.02] * 2 * len(stacks) + [0.003 * shared[0], 0.1, 0.05] + [0.01] * (len(shared) - 3))
+
+    def models(step):
+        means, sharpness, (gain, bias, sigma, bend, *jumps) = np.split(
+            first + scale * step, len(stacks) * np.array([1, 2])
+        )
+        return [
+            camera_terms(values, mean * power, power, gain, bias, sigma, bend, shape, *jumps)
+            for (values, _), mean, power in zip(histograms, means, sharpness, strict=True)
+        ], np.r_[sharpness - 1, bend]
+
+    def cost(step):
+        each, terms = models(step)
+        height = sum(counts @ np.log(model[0]) for (_, counts), model in zip(histograms, each, strict=True))
+        return 0.5 * np.sum((terms / spread) ** 2) - height
+
+    best = optimize.minimize(cost, 0 * first, method="BFGS", options={"gtol": 1e-2}).x
+    _, means, variances = zip(*models(best)[0], strict=True)
+    return np.array(means), np.divide(variances, means), (first + scale * best)[2 * len(stacks) :]

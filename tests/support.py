@@ -61,6 +61,21 @@ def assert_same_maps(one, other, rtol=1e-5):
         np.testing.assert_allclose(one[name], other[name], rtol=rtol, err_msg=name)
 
 
+def assert_close(maps, expected):
+    """Another compiler rounds differently, and may stop a pass earlier or later."""
+    both = maps.ok & expected.ok
+    assert (maps.status == expected.status).mean() > 0.995
+    for name in QUANTITIES:
+        assert (np.abs(maps[name] - expected[name]) < 0.1 * expected[f"{name}_stderr"])[both].mean() > 0.998
+
+
+def ok_and_wrong(maps, truth):
+    bias, gain = np.abs(maps.bias - truth.bias), np.abs(maps.gain - truth.gain)
+    return maps.ok & (
+        (bias > np.maximum(0.25 / truth.gain, 4 * maps.stderr.bias)) | (gain > 5 * maps.stderr.gain)
+    )
+
+
 def wrong_zero(maps, truth):
     return ~(np.abs(maps.bias - truth.bias) * truth.gain < 0.5)
 

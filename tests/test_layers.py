@@ -9,8 +9,11 @@ BASE = {"_version", "errors", "limits", "parameters", "status", "units", "config
 LAYERS = [
     BASE,
     {"kernels", "files"},
-    {"simulation", "maps"},
-    {"pipeline"},
+    {"estimator", "simulation"},
+    {"execution"},
+    {"results"},
+    {"sensor", "maps"},
+    {"characterization"},
     {"planning", "benchmarking", "plots"},
     {"report"},
     {"cli"},
@@ -28,4 +31,4 @@ def test_no_part_imports_one_above_or_beside_it():
             if other != part and other not in BASE and RANK[other] >= RANK[part]:
                 upward.add((part, other))
         assert part != "files" or not re.search(r"^\s*(import|from) jax\b", text, re.MULTILINE)
-    assert upward == {("maps", "pipeline")}
+    assert not upward

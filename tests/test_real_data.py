@@ -1,43 +1,122 @@
 """Measured data, against reference values from independent float64 fits."""
 
+import re
+
 import numpy as np
 import pytest
 import tifffile
+from support import rms
 
 import pchem_jax as pj
 
 
-@pytest.mark.parametrize("name", ["led02", "led04"])
-def test_a_qcmos_alone(real_data, name):
-    maps = pj.characterize(real_data / "qcmos" / f"{name}.tif")
-    gain, bias, noise = (np.nanmedian(maps[name]) for name in ("gain", "bias", "read_noise"))
-    print(f"{gain:.4f} e-/DN, {bias:.2f} DN, {noise:.3f} e-, {maps.ok.sum()} of 50 ok")
-    assert 0.104 <= gain <= 0.110
-    assert 198.4 <= bias <= 199.8
-    assert 0.29 <= noise <= 0.35
-    assert maps.ok.mean() > 0.75
+THREE = ("led04", "led08", "led20")
 
 
-@pytest.mark.parametrize(("name", "gain", "exposure"), [("led08", 0.1114, 5.29), ("led14", 0.1138, 10.96)])
-def test_a_dark_stack_puts_the_zero_peak_right(real_data, name, gain, exposure):
-    stack, dark = real_data / "qcmos" / f"{name}.tif", tifffile.imread(real_data / "qcmos" / "dark.tif")
-    maps = pj.characterize(stack, dark=dark)
-    near = (np.abs(maps.bias - dark.mean(0)) * maps.gain < 0.4).mean()
-    print(f"{near:.0%} of biases near the dark mean, {maps.ok.sum()} of 50 ok")
-    assert near >= 0.95
-    assert np.median(maps.gain) == pytest.approx(gain, rel=0.01)
-    assert np.median(maps.exposure) == pytest.approx(exposure, rel=0.01)
-    assert any("spacing is uneven" in warning for warning in maps.warnings)
+class Scored:
+    """The maps of some qCMOS stacks, at the pixels whose peaks were placed by an independent fit."""
 
-    alone = pj.characterize(stack)
-    assert (np.abs(alone.bias - maps.bias) * maps.gain < 0.5)[alone.ok].all()
-    assert any("rests on the Poisson shape" in warning for warning in alone.warnings)
+    def __init__(self, folder, names, frames=None, dark="dark", **options):
+        stack, *levels = (folder / "qcmos" / f"{name}.tif" for name in names)
+        dark = dark and folder / "qcmos" / f"{dark}.tif"
+        self.maps = maps = pj.characterize(stack, levels=levels, dark=dark, frames=frames, **options)
+        truth = np.loadtxt(folder / "qcmos" / "peaks.csv", delimiter=",", skiprows=1).T
+        pixels, spacing = truth[0].astype(int), truth[1]
+        self.ok = maps.ok.ravel()[pixels]
+        self.error = (maps.gain.ravel()[pixels] * spacing - 1)[self.ok]
+        self.stderr = (maps.stderr.gain / maps.gain).ravel()[pixels][self.ok]
+        self.misses = (
+            np.abs(maps.peaks(31).reshape(31, -1)[:, pixels] - truth[3:])[:, self.ok] / spacing[self.ok]
+        )
+
+
+@pytest.mark.parametrize(
+    ("names", "frames", "median", "scatter", "last", "placed"),
+    [
+        (THREE, None, 0.008, 0.009, 20, 0.95),
+        (THREE, ":1000", 0.008, 0.012, 20, 0.9),
+        (("led02", "led14", "led50"), None, 0.008, 0.009, 30, 0.9),
+        (("led50",), None, 0.008, 0.009, 0, 0.9),
+        (("led20",), None, 0.01, 0.012, 20, 0.7),
+        (("led14",), None, 0.01, 0.017, 14, 0.8),
+        (("led08",), None, 0.015, 0.03, 7, 0.8),
+        (("led04",), None, 0.1, 0.1, 3, 0.8),
+    ],
+)
+def test_a_qcmos_with_its_dark_stack(real_data, names, frames, median, scatter, last, placed):
+    found = Scored(real_data, names, frames)
+    within = (found.misses[: last + 1] < 0.15).all(0).mean()
+    held = (np.abs(found.error) < 2 * found.stderr + 0.005).mean()
+    spread = found.maps.summary["statistics"]["gain_spread"]["true"]
+    print(
+        f"ok {found.ok.mean():.0%}, median {np.median(found.error):+.2%}, rms {rms(found.error):.2%}, placed "
+        f"{within:.0%}, stderr {np.median(found.stderr):.2%}, held {held:.0%}, pixels differ by {spread:.2%}"
+    )
+    assert found.ok.mean() >= 0.8
+    assert abs(np.median(found.error)) <= median
+    assert rms(found.error) <= scatter
+    assert within >= placed
+    assert held >= 0.85
+    assert len(names) == 1 or spread < 0.006
+    assert names != ("led04",) or any("add a level" in warning for warning in found.maps.warnings)
+    assert "The gain was measured from" in " ".join(repr(found.maps).split())
+
+
+def test_the_order_of_the_stacks_does_not_matter(real_data):
+    one, other = (Scored(real_data, names, ":1000").maps for names in (THREE, THREE[::-1]))
+    np.testing.assert_array_equal(one.status, other.status)
+    np.testing.assert_array_equal(one.peaks(9), other.peaks(9))
+    np.testing.assert_array_equal(one.exposure, other.level_exposures[1])
+
+
+@pytest.mark.parametrize("frames", [None, ":1000"])
+@pytest.mark.parametrize("name", ["led02", "led04", "led08", "led14", "led20"])
+def test_without_a_dark_stack_no_ok_pixel_has_the_wrong_zero(real_data, name, frames):
+    found = Scored(real_data, [name], frames, None)
+    print(f"{found.ok.mean():.0%} ok")
+    assert (found.misses[0] < 0.5).all()
+    assert found.ok.mean() > 0.7 or frames or name in ("led14", "led20")
+
+
+def test_the_spacing_warning_quotes_the_trend(real_data):
+    (warning,) = (each for each in Scored(real_data, THREE).maps.warnings if "spacing is uneven" in each)
+    first, last = map(float, re.findall(r"([\d.]+) DN from", warning))
+    assert (first, last) == pytest.approx((9.3, 8.64), abs=0.2)
+
+
+def test_faults_of_the_qcmos_stacks_are_named(real_data):
+    lit, dark = (tifffile.imread(real_data / "qcmos" / f"{name}.tif") for name in ("led08", "dark"))
+    for stack, given, cause in (
+        (dark, None, "looks like a dark"),
+        (dark, lit, "swapped"),
+        (lit, dark - 9, "offset"),
+    ):
+        maps = pj.characterize(stack, dark=given)
+        assert not maps.ok.any()
+        assert cause in maps.warnings[0]
+
+
+def test_the_flux_between_calibrated_levels(real_data):
+    """Each level in turn is left out of the response, and then measured."""
+    paths = {duty: real_data / "qcmos" / f"led{duty:02}.tif" for duty in (2, 4, 8, 14, 20)}
+    for left_out in (4, 8, 14):
+        light = [duty for duty in paths if duty != left_out]
+        first, *levels = (paths[duty] for duty in light)
+        maps = pj.characterize(first, levels=levels, dark=real_data / "qcmos" / "dark.tif", light=light)
+        flux = maps.flux(paths[left_out]).value[maps.ok] / left_out
+        parts = maps.flux(paths[left_out], group=500)
+        scatter = np.median((parts.value.std(0, ddof=1) / parts.stderr.mean(0))[maps.ok])
+        print(
+            f"duty {left_out}: {flux.mean() - 1:+.2%}, pixels agree to {flux.std():.2%}, scatter {scatter:.2f}"
+        )
+        assert flux.mean() == pytest.approx(1, abs=0.03)
+        assert scatter == pytest.approx(1, abs=0.25)
 
 
 def test_a_ccd_needs_its_dark_stack(real_data):
     flat, dark = real_data / "ccd" / "flat.tif", real_data / "ccd" / "dark.tif"
     maps = pj.characterize(flat, dark=dark)
-    gain = maps.summary["statistics"]["gain_spread"]["sensor_gain"]
+    gain = maps.summary["statistics"]["gain"]
     print(f"sensor gain {gain:.3f} e-/DN, median {np.median(maps.gain):.3f}")
     assert gain == pytest.approx(3.61, rel=0.03)
     assert np.median(maps.gain) == pytest.approx(3.61, rel=0.03)

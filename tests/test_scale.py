@@ -11,7 +11,7 @@ import pytest
 import tifffile
 import zarr
 from astropy.io import fits
-from support import assert_same_maps, command, python, small
+from support import assert_close, assert_same_maps, command, python, small
 
 import pchem_jax as pj
 from pchem_jax.execution import cluster, tiles
@@ -107,11 +107,17 @@ def test_tiles_cover_what_is_left_exactly_once():
 
 def test_every_local_device_is_used(tmp_path):
     np.save(tmp_path / "stack.npy", small()[0].stack)
-    code = "import sys, pchem_jax as pj; pj.characterize(sys.argv[1], output=sys.argv[2])"
-    python(code, tmp_path / "stack.npy", tmp_path / "maps", JAX_NUM_CPU_DEVICES="2")
+    code = "import sys, pchem_jax as pj; pj.characterize(sys.argv[1], output=sys.argv[2], model='paper')"
+    python(
+        code,
+        tmp_path / "stack.npy",
+        tmp_path / "maps",
+        JAX_NUM_CPU_DEVICES="2",
+        JAX_DISABLE_MOST_OPTIMIZATIONS="1",
+    )
     maps = pj.load(tmp_path / "maps")
     assert len(maps.summary["device"]["tiles"]) == 2
-    assert_same_maps(maps, small()[1])
+    assert_close(maps, small()[1])
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")

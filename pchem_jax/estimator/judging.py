@@ -125,9 +125,11 @@ def _mimicked(pixel: Pixel, fit: Fit, priors: Priors) -> Bool[Array, ""]:
     exposure, gain, bias, _ = fit.parameters
     above = (pixel.offset + pixel.unit * bias - priors.bias.likeliest) * gain / pixel.unit
     rarity = priors.bias.unusual - zero_peak.log_prior(pixel, fit.parameters, jnp.float32(0), priors)
-    # Jumps of half an electron also blur the peaks, and leave too little variance for the exposure.
-    blurred = (fit.read_noise > 1.25 * priors.read_noise) & (pixel.stacks == 1)
-    odd = rarity > blurred * jnp.where(jnp.abs(moment_residuals(fit)[0][0]) > 1.8, -3.3, -1.5)
+    # Jumps of half an electron also blur the peaks, and the exposure makes up for the bias.
+    blurred = (fit.read_noise > 1.15 * priors.read_noise) & (pixel.stacks == 1)
+    odd = rarity > jnp.where(
+        blurred & (jnp.abs(exposure[0] - priors.exposure + 0.5 * jnp.sign(above)) < 0.25), -3.0, 0.0
+    )
     return odd & (above < 0.8) & (exposure.min() > jnp.where(above > -0.8, 0.15, 1.5))
 
 

@@ -49,6 +49,7 @@ class Priors(NamedTuple):
     bias: BiasPrior
     camera: CameraPrior
     read_noise: Scalar  # the sensor's median; NaN if unknown
+    exposure: Scalar  # the same, of the lead
     poisson_in_doubt: Bool[Array, ""]  # the sensor strays from the model enough to hide the zero peak
     flags: Int[Array, ""]  # that the sensor's checks give every pixel
     patience: Scalar  # passes that a climb may take
@@ -64,4 +65,6 @@ def no_priors(stacks: int) -> Priors:
     bias = BiasPrior(number(0), number(1), np.zeros(BIAS_CELLS, np.float32), number("nan"), number("-inf"))
     camera = CameraPrior(number(0), number(PINNED), number(1), number(0), ones, PINNED * ones)
     guide = Guide(number(1), number(1), number(0))
-    return Priors(guide, bias, camera, number("nan"), np.False_, np.int32(0), number(MOST_PASSES))
+    return Priors(
+        guide, bias, camera, number("nan"), number("nan"), np.False_, np.int32(0), number(MOST_PASSES)
+    )

@@ -127,7 +127,7 @@ def _other_counts(pixel: Pixel, look: Look, best: Fit, priors: Priors) -> Bool[A
     change = 1 / jnp.maximum(exposure[0], 1)
     kept = jnp.exp(-2 * jnp.pi**2 * exposure * change**2) * jnp.cos(2 * jnp.pi * exposure * change)
     lost = 2 * best.strength * (best.shape.kept * (1 - kept)).sum() / best.shape.kept.sum()
-    rare = (priors.guide.log_prior(gain / pixel.unit) < -3) & (priors.guide.depth > 0)
+    rare = priors.guide.log_prior(gain / pixel.unit) < jnp.where(best.strength < 60, -0.7, -3)
     astray = rare | (jnp.abs(gain / look.comb.gain - 1) > 0.35 * change)
     return astray | (lost + 0.5 * (change / priors.guide.width) ** 2 < 12)
 

@@ -154,7 +154,9 @@ def learn_priors(
     plain = rows & _without_mimics(seen, lower, bias.likeliest + level)
     if max(0.3 * rows.sum(), FEWEST_PIXELS) < plain.sum() < 0.995 * rows.sum():
         bias, _ = learn_bias(values.bias[plain] - level, values.gain[plain], seen.evidence.heights[plain])
-    priors = priors._replace(bias=bias)
+    priors = priors._replace(
+        bias=bias, exposure=np.float32(round(median((values.exposure[:, 0] + lower)[rows]), 2))
+    )
     return priors, lower
 
 
