@@ -48,7 +48,7 @@ def peak_memory() -> int:
 
 
 def count_gpu_path(
-    shape: tuple[int, int], frames: int, device: Any, *, dark: bool, gain: float = 0.107
+    shape: tuple[int, int], frames: int, repeats: int, device: Any, *, dark: bool, gain: float = 0.107
 ) -> dict[str, Any]:
     """Run the GPU's code path on one thread, on a sensor with defects, and count what it does.
 
@@ -79,7 +79,7 @@ def count_gpu_path(
         work()
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-    runs = [(*work(), timed(lambda: yardstick(simulated.stack))[0]) for _ in range(3)]
+    runs = [(*work(), timed(lambda: yardstick(simulated.stack))[0]) for _ in range(repeats)]
     counter, _, summary, _ = runs[-1]
     tiles = sum(summary["device"]["tiles"].values())
     return {

@@ -15,6 +15,8 @@ import pchem_jax as pj
 from pchem_jax.cli.main import main
 
 QUANTITIES = ("gain", "bias", "sigma", "read_noise", "exposure")
+QUICKLY = {"xla_backend_optimization_level": 0}
+"""Compiler options for a program that one small test uses."""
 
 
 class Ran(NamedTuple):

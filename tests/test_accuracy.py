@@ -112,7 +112,10 @@ def test_ok_pixels_can_be_trusted(dark_frames):
     maps, truth = pj.characterize(simulated.stack, dark=simulated.dark), simulated.truth
     off = (wrong_zero(maps, truth) | (np.abs(maps.gain - truth.gain) > 5 * maps.stderr.gain))[maps.ok].mean()
     quiet = maps.ok[~np.any(list(truth.defects.values()), 0) & (truth.read_noise < 0.28)].mean()
-    caught = {name: 1 - maps.ok[where].mean().item() for name, where in truth.defects.items()}
+    caught = {
+        name: (~maps.ok | (maps.telegraph_step > 0) * (name == "telegraph"))[where].mean().item()
+        for name, where in truth.defects.items()
+    }
     names = QUANTITIES + ("dark_exposure",) * bool(dark_frames)
     covered = {
         name: (np.abs(maps[name] - getattr(truth, name)) < 1.96 * maps[f"{name}_stderr"])[maps.ok]

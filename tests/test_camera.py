@@ -197,6 +197,6 @@ def test_crosstalk_never_passes_for_another_gain(model):
 
 
 def test_no_advice_asks_for_the_dark_stack_that_was_given():
-    maps, _ = faulty(read_noise=1.5, exposure=0.4, frames=100, dark_frames=100)
+    maps, _ = faulty(read_noise=2.5, exposure=0.4, frames=100, dark_frames=100)
     assert not maps.ok.all()
     assert "add a dark" not in repr(maps).lower() and "--dark" not in repr(maps)

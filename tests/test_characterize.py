@@ -57,7 +57,10 @@ def test_samples_a_histogram_and_a_one_pixel_stack_agree(clean):
 def test_levels_and_a_dark_stack_each_have_their_own_exposure():
     sensor = {"shape": (8, 12), "dark_exposure": 0.2, "read_noise_spread": 0.1}
     main, level = pj.simulate(**sensor, dark_frames=700), pj.simulate(**sensor, frames=400, exposure=1.5)
-    maps = pj.characterize(main.stack, dark=main.dark, levels=[level.stack], integration_time=0.5)
+    faint = pj.simulate(**sensor, frames=300, exposure=0.7)
+    maps = pj.characterize(
+        main.stack, dark=main.dark, levels=[level.stack, faint.stack], integration_time="500 ms"
+    )
     assert_right(maps, main.truth)
     means = [
         found.mean()
@@ -69,7 +72,7 @@ def test_levels_and_a_dark_stack_each_have_their_own_exposure():
             maps.dark_current,
         )
     ]
-    assert means == pytest.approx([4, 1.5, 0.2, 3.8, 0.4], rel=0.04)
+    assert means == pytest.approx([4, 1.5, 0.7, 0.2, 3.8, 0.4], rel=0.04)
     assert maps.stderr.level_exposures[0].mean() == pytest.approx(np.sqrt(1.5 / 400), rel=0.15)
     assert maps.summary["units"]["dark_current"] == "e-/s"
 
@@ -209,7 +212,7 @@ def test_counting_with_each_prior():
     for bad, cause in (
         ({"exposure": -1}, "zero or more"),
         ({"exposure": np.ones(3)}, "map of shape"),
-        ({"roi": "0:2,0:2"}, "36 x 50"),
+        ({"roi": "0:2,0:2"}, "0:36,0:50"),
     ):
         with pytest.raises(pj.InputError, match=cause):
             maps.count(frames, **bad)
@@ -234,6 +237,7 @@ def test_photon_number_data_is_refused(exposure, offset):
         (lambda x: pj.characterize(x, integration_time=1), "needs a dark stack"),
         (lambda x: pj.characterize(x, start="best"), "start must be"),
         (lambda x: pj.characterize(x, start=pj.Parameters(1, -1, 0, 1)), "above zero"),
+        (lambda x: pj.characterize(x, model="best"), "auto, paper, camera"),
         (lambda x: pj.characterize(x, device="tpu"), "auto, cpu, gpu"),
         (lambda x: pj.characterize(x, memory="lots"), "such as 2GB"),
         (lambda x: pj.characterize(x, memory="2"), "such as 2GB"),

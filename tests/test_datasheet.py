@@ -117,6 +117,7 @@ def test_telegraph_noise_counts_as_read_noise_and_as_errors():
 def test_the_ccd_agrees_with_emva_1288_on_its_frames(real_data):
     flat, dark = (tifffile.imread(real_data / "ccd" / f"{name}.tif") for name in ("flat", "dark"))
     maps = pj.characterize(flat, dark=dark)
+    maps.summary["checks"]["common_noise"] = None  # the standard leaves a row's temporal noise in
     sheet, gain = sheet_of(maps), maps.summary["statistics"]["gain_spread"]["sensor_gain"]
     assert 1 / sheet["system_gain"]["value"] == pytest.approx(gain)
     assert gain == pytest.approx(3.61, rel=0.005)

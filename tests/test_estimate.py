@@ -5,11 +5,11 @@ import re
 import jax
 import numpy as np
 import pytest
-from support import QUANTITIES, small
+from support import QUANTITIES, QUICKLY, small
 
 import pchem_jax as pj
 
-ESTIMATE = jax.jit(jax.vmap(pj.estimate), compiler_options={"xla_backend_optimization_level": 0})
+ESTIMATE = jax.jit(jax.vmap(pj.estimate), compiler_options=QUICKLY)
 
 
 def pixels():
@@ -39,7 +39,7 @@ def test_a_pixel_beyond_its_range_is_flagged():
 def test_it_lowers_for_cuda_without_callbacks_matmuls_or_doubles():
     text = jax.export.export(jax.jit(jax.vmap(pj.estimate)), platforms=["cuda"])(pixels()).mlir_module()
     assert "stablehlo.fft" in text
-    assert not re.search(r"dot_general|stablehlo\.(dot|convolution)|xf64|callback", text)
+    assert not re.search(r"dot_general|stablehlo\.(dot|convolution)|xf64|custom_call", text)
 
 
 @pytest.mark.parametrize("samples", [np.ones((40, 40)), np.ones(5), np.ones(40, complex)])

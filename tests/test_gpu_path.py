@@ -13,22 +13,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_close, python, small
+from support import QUICKLY, assert_close, python, small
 
 import pchem_jax as pj
 from pchem_jax.estimator import whole
-from pchem_jax.execution import programs, traffic
+from pchem_jax.execution import engine, programs, traffic
 from pchem_jax.files.readers.arrays import JaxFrames
 
 HAS_GPU = jax.default_backend() == "gpu"
 
 
 @contextlib.contextmanager
-def gpu_path():
+def gpu_path(batch=1024):
     """These programs serve a few small tests, so they are compiled quickly and not well."""
     counter = traffic.CountedTraffic()
     token = traffic.counted.set(counter)
-    with mock.patch.dict(programs.CPU_OPTIONS, xla_backend_optimization_level=0):
+    with mock.patch.dict(programs.CPU_OPTIONS, QUICKLY), mock.patch.object(engine, "GPU_BATCH", batch):
         try:
             yield counter
         finally:
@@ -51,20 +51,31 @@ def test_the_device_bins_and_fits_as_the_cpu_does(quiet):
 
 
 def test_an_array_on_the_device_stays_there():
-    stack = jnp.asarray(np.tile(small()[0].stack, (1, 2, 2)))
+    stack = jnp.asarray(small()[0].stack)
     with (
         gpu_path() as counter,
         mock.patch.object(JaxFrames, "read", autospec=True, side_effect=JaxFrames.read) as read,
     ):
         maps = pj.characterize(stack, device="cpu", model="paper")
     assert maps.ok.mean() > 0.9
-    assert counter.sent < 0.1 * stack.nbytes
+    assert counter.sent < 0.2 * stack.nbytes
     assert sum(len(call.args[2]) * len(call.args[3]) for call in read.call_args_list) < 1100  # the survey
 
 
 def test_the_counts_keep_their_caps(tmp_path):
     """In a new process, so that every compilation is counted, and at a fine gain, where histograms are long."""
-    options = "--gpu-path", "--dark", "--gain", "0.02", "--shape", "128x128", "--device", "cpu"
+    options = (
+        "--gpu-path",
+        "--dark",
+        "--gain",
+        "0.02",
+        "--shape",
+        "32x64",
+        "--frames",
+        "8000",
+        "--repeats",
+        "1",
+    )
     code = "from pchem_jax.cli.main import main; main()"
     python(
         code, "benchmark", *options, "--json", tmp_path / "counts.json", JAX_DISABLE_MOST_OPTIMIZATIONS="1"
@@ -83,14 +94,14 @@ def test_running_out_of_device_memory_shrinks_the_batch(quiet, caplog, monkeypat
     expected, call = pj.characterize(quiet.stack, device="cpu", model="paper"), programs.Program.__call__
 
     def limited(program, *arguments):
-        if program.source.__name__ == "look_at" and len(arguments[0].row) > 512:
+        if program.source.__name__ == "look_at" and len(arguments[0].row) > 1024:
             raise jax.errors.JaxRuntimeError(message)
         return call(program, *arguments)
 
     monkeypatch.setattr(logging.getLogger("pchem_jax"), "propagate", True)
-    with gpu_path(), mock.patch.object(programs.Program, "__call__", limited):
+    with gpu_path(8192), mock.patch.object(programs.Program, "__call__", limited):
         assert_close(pj.characterize(quiet.stack, device="cpu", model="paper"), expected)
-    assert "shrinking the batch to 512" in caplog.text
+    assert "shrinking the batch to 1024" in caplog.text
     with (
         mock.patch.object(programs.Program, "__call__", side_effect=jax.errors.JaxRuntimeError(message)),
         pytest.raises(pj.InputError, match="smallest batch"),

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
-from support import python
+from support import QUICKLY, python
 
 import pchem_jax as pj
-from pchem_jax.kernels import counting, driver
-from pchem_jax.kernels.model import Histogram, memberships
+from pchem_jax.kernels import counting
+from pchem_jax.kernels.model import memberships
 
 
 def draw(seed, noise=(0.15, 0.45), frames=500):
@@ -80,27 +80,15 @@ def test_em_never_lowers_the_likelihood():
         assert heights[-1] > heights[0]
 
 
-def test_the_driver_never_lowers_the_likelihood_and_stops_at_the_maximum():
-    climb = jax.jit(lambda state, histogram: driver.climb(state, (histogram,), jnp.asarray(1), half_width=2))
+def test_a_fit_climbs_to_the_maximum_from_a_rough_start():
     for seed in range(12):
         _, samples, start = draw(seed, (0.15, 0.3), 2000)
-        x, start[2] = samples - samples.min(), start[2] - samples.min()
-        counts = np.bincount(x.astype(int), minlength=8192).astype(np.float32)
-        histogram = Histogram(counts, *jnp.array([0.0, 1.0, 0.0, len(x)]))
-        state = driver.initial_state(
-            pj.Parameters(jnp.array(start[:1]), *jnp.array(start[1:])), jnp.zeros(1, bool)
-        )
-        heights = []
-        while not state.fit.converged and len(heights) < 30:
-            state = climb(state, histogram)
-            found = np.hstack(state.fit.parameters).astype(float)
-            heights.append(reference.log_likelihood(x, *found))
-        assert state.fit.converged
-        assert state.fit.iterations == len(heights)
-        assert np.diff(heights).min() > -0.02
-        best = reference.maximum_likelihood([x], found[:1], *found[1:])
-        assert heights[-1] > reference.log_likelihood(x, *best) - 0.02
-        assert state.fit.log_likelihood == pytest.approx(heights[-1], abs=0.1)
+        found = pj.fit(samples, start=pj.Parameters(*start), model="paper")
+        height = reference.log_likelihood(samples, *found.parameters)
+        best = reference.maximum_likelihood([samples], [found.exposure], *found.parameters[1:])
+        assert pj.Status.NOT_CONVERGED not in found.status
+        assert height > reference.log_likelihood(samples, *start)
+        assert height > reference.log_likelihood(samples, *best) - 0.1
 
 
 @pytest.mark.parametrize(("method", "exposures"), [("paper", [2, 7, 20]), ("auto", [0.2, 0.5, 7])])
@@ -112,7 +100,10 @@ def test_the_starting_point_composes_with_jit_and_vmap(method, exposures):
     def one_step(samples):
         return pj.m_step(pj.e_step(pj.starting_point(samples, method=method, bins=512), samples))
 
-    found, truth = jax.jit(jax.vmap(one_step, 1))(simulated.stack[:, 0]), simulated.truth
+    found, truth = (
+        jax.jit(jax.vmap(one_step, 1), compiler_options=QUICKLY)(simulated.stack[:, 0]),
+        simulated.truth,
+    )
     np.testing.assert_allclose(found.gain, truth.gain[0], rtol=0.04)
     np.testing.assert_allclose(found.sigma, truth.sigma[0], rtol=0.1)
     np.testing.assert_allclose(found.exposure, exposures, rtol=0.12)
@@ -132,11 +123,12 @@ def test_counting_is_the_argmax_and_errs_as_predicted():
 def test_shape_annotations_hold():
     code = """
 import jax, jax.numpy as jnp, jaxtyping
-with jaxtyping.install_import_hook("pchem_jax.kernels", "beartype.beartype"):
-    from pchem_jax.kernels import bounds, em, starting_point
+with jaxtyping.install_import_hook(["pchem_jax.kernels", "pchem_jax.estimator"], "beartype.beartype"):
+    from pchem_jax.estimator import alone
+    from pchem_jax.kernels import bounds, em
 x = jnp.arange(100.0)
 for method in ("auto", "paper"):
-    step = lambda x: em.m_step(em.e_step(starting_point.starting_point(x, method=method), x))
+    step = lambda x: em.m_step(em.e_step(alone.starting_point(x, method=method), x))
     print(jax.eval_shape(step, x).gain.shape)
 print(jax.eval_shape(bounds.bounds, *x[:3]).zero_distances.shape)
 """

@@ -11,14 +11,15 @@ from pchem_jax.planning import confirm, make_plan
 
 
 @pytest.mark.parametrize(
-    ("noise", "precision", "dark"),
-    [(0.2, 0.01, False), (0.27, 0.005, False), (0.33, 0.01, False), (0.43, 0.04, True), (0.8, 0.05, True)],
+    ("noise", "precision", "exposure"),
+    [(0.2, 0.01, None), (0.27, 0.005, 4), (0.33, 0.01, None), (0.43, 0.04, None), (0.8, 0.05, None)],
 )
-def test_a_plan_holds_in_simulation(noise, precision, dark):
-    plan = make_plan(noise, 0.107, precision, 100)
+def test_a_plan_holds_in_simulation(noise, precision, exposure):
+    plan = make_plan(noise, 0.107, precision, 100, exposure)
     seen = confirm(plan, 1000)
     print(plan, seen)
-    assert bool(plan.dark_frames) == dark
+    assert (plan.exposure, bool(plan.dark_frames)) == (exposure or 20, not exposure)
+    assert any("Add a level" in warning for warning in plan.warnings) == bool(exposure)
     assert plan.gain_error <= precision
     assert seen["gain_error"] == pytest.approx(plan.gain_error, rel=0.15)
     assert seen["found"] > 0.985

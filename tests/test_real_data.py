@@ -1,5 +1,6 @@
 """Measured data, against reference values from independent float64 fits."""
 
+import logging
 import re
 
 import numpy as np
@@ -96,21 +97,20 @@ def test_faults_of_the_qcmos_stacks_are_named(real_data):
         assert cause in maps.warnings[0]
 
 
-def test_the_flux_between_calibrated_levels(real_data):
-    """Each level in turn is left out of the response, and then measured."""
-    paths = {duty: real_data / "qcmos" / f"led{duty:02}.tif" for duty in (2, 4, 8, 14, 20)}
-    for left_out in (4, 8, 14):
-        light = [duty for duty in paths if duty != left_out]
-        first, *levels = (paths[duty] for duty in light)
-        maps = pj.characterize(first, levels=levels, dark=real_data / "qcmos" / "dark.tif", light=light)
-        flux = maps.flux(paths[left_out]).value[maps.ok] / left_out
-        parts = maps.flux(paths[left_out], group=500)
-        scatter = np.median((parts.value.std(0, ddof=1) / parts.stderr.mean(0))[maps.ok])
-        print(
-            f"duty {left_out}: {flux.mean() - 1:+.2%}, pixels agree to {flux.std():.2%}, scatter {scatter:.2f}"
-        )
-        assert flux.mean() == pytest.approx(1, abs=0.03)
-        assert scatter == pytest.approx(1, abs=0.25)
+def test_the_flux_between_calibrated_levels(real_data, caplog, monkeypatch):
+    """benchmarks/real_flux.py has the figures for five levels."""
+    monkeypatch.setattr(logging.getLogger("pchem_jax"), "propagate", True)
+    maps = Scored(real_data, THREE, light=[4, 8, 20]).maps
+    flux = maps.flux(real_data / "qcmos" / "led14.tif").value[maps.ok] / 14
+    parts = maps.flux(real_data / "qcmos" / "led14.tif", group=500)
+    assert flux.mean() == pytest.approx(1, abs=0.03)
+    assert flux.std() < 0.012
+    assert np.median((parts.value.std(0, ddof=1) / parts.stderr.mean(0))[maps.ok]) == pytest.approx(
+        1, abs=0.25
+    )
+    for name in ("dark", "led02", "led04", "led08", "led20", "led50"):
+        assert maps.flux(real_data / "qcmos" / f"{name}.tif").value.shape == maps.shape
+    assert "do not fit" not in caplog.text
 
 
 def test_a_ccd_needs_its_dark_stack(real_data):

@@ -36,7 +36,7 @@ def benchmark(
 
     console.tell("Simulating, compiling and timing...")
     if gpu_path:
-        counted = count_gpu_path(sides, frames, device, dark=dark, gain=gain)
+        counted = count_gpu_path(sides, frames, repeats, device, dark=dark, gain=gain)
         print("The GPU's code path, run on {count} x {kind} ({platform}):".format(**counted["device"]))
         print(*(f"{name:<17}{counted[name]:<7.3g}{meaning}" for name, meaning in _COUNTS.items()), sep="\n")
         save_json(json, {"shape": list(sides), "frames": frames, "dark": dark, "gpu_path": counted})

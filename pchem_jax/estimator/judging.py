@@ -24,6 +24,7 @@ COARSEST_GAIN = 0.55  # e- a bin, above which the bins cannot show peaks
 
 _DISPERSIONS = (0.6, 1.9)  # of a lit stack, beyond which the camera model is only bending to a misfit
 _STRENGTH_PINNED = 5.0  # where the other pixels and the variances leave one frequency to look at
+_STRANGE_BEND = 0.45  # e-, from the sensor's
 _LEAST_LEAD = 4.0
 
 
@@ -158,6 +159,10 @@ def _ambiguous(pixel: Pixel, found: Found, priors: Priors) -> Bool[Array, ""]:
     by_model = jnp.where(has_terms(fit), unvouched, faint | (unusual & ~zero_peak.seen(fit)))
     # Of two telegraph levels, nothing but their shares and the other pixels says which is the bias.
     two_levels = (step > 0) & (jnp.abs(balance) > 0.8) & ((share > 0.42) | unusual)
+    # Without a faint stack, the zero peak's tail can pass for a peak of its own, with a bend that no other pixel has.
+    # And jumps in nearly every frame are how unsteady light looks.
+    strange = (jnp.abs(fit.terms.bend - priors.camera.bend) > _STRANGE_BEND) | (share > 0.7)
+    by_model |= has_terms(fit) & strange & (fit.parameters.exposure.min() > 1.5)
     return (doubt > MAX_DOUBT) | missing | by_model | two_levels | _mimicked(pixel, fit, priors)
 
 

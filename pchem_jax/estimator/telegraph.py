@@ -23,6 +23,7 @@ EVIDENCE = 9.0
 """The log-likelihood that the jumps must add."""
 
 _EVIDENCE_A_SAMPLE = 0.002  # below which the jumps only stand in for slightly heavy tails
+_LEAST_SHARE = 0.01  # of the frames; rarer jumps are outliers
 _STARTS, _PASSES = 3, 25
 _USUAL_NOISE = 0.27  # e-, where the sensor's is unknown
 _BELOW = 2.4e-4  # the share of the zero peak that lies far below it
@@ -111,6 +112,7 @@ def _attempt(
         pixel, start._replace(patience=real * start.patience), priors.camera, jumps, to_beat
     )
     better = (fit.log_likelihood - fit.penalty > to_beat) & judging.shows_peaks(pixel, fit, priors)
+    better &= fit.terms.share > _LEAST_SHARE
     best = select(better, fit, best)._replace(iterations=best.iterations + fit.iterations)
     settled = (best.terms.step > 0) & best.converged & ~_in_doubt(pixel, look, _without_tail(best), priors)
     return (best, index + 1), ~settled & (index + 1 < _STARTS)
@@ -124,6 +126,7 @@ def try_jumps(pixel: Pixel, data: Data, look: Look, found: Found, priors: Priors
     wanted = (
         (look.status == 0) & (found.fit.log_likelihood > -jnp.inf) & _in_doubt(pixel, look, found.fit, priors)
     )
+    wanted &= (pixel.stacks > 1) | (look.comb.strength > judging.STRENGTH_GUIDED)
     given = _Given(pixel, look, priors, pixel.bins.origin - first_bin(data.stacked.window) / pixel.unit)
     fit, _ = repeat(wanted, _attempt, (found.fit, jnp.int32(0)), given, 4 * pixel.lanes.rare)
     jumps = fit.terms.step > 0

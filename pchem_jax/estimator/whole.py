@@ -88,6 +88,9 @@ def fit_paper(lanes: Lanes, data: Data, priors: Priors, work: Work) -> Work:
 
 
 def fit_telegraph(lanes: Lanes, data: Data, priors: Priors, work: Work) -> Work:
+    """From a start of the user's, the sensor's usual bias is not tried."""
+    usual = jnp.where(jnp.isnan(work.start.gain), priors.bias.likeliest, jnp.nan)
+    priors = priors._replace(bias=priors.bias._replace(likeliest=usual))
     return work._replace(found=telegraph.try_jumps(data.pixel(lanes), data, work.look, work.found, priors))
 
 

@@ -1,5 +1,6 @@
 """Binning on the host: the same histograms as `estimator.windows` makes on a device."""
 
+import mmap
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -52,9 +53,8 @@ class Histograms(NamedTuple):
 
 def new_table(stacks: int, batch: int) -> Float[np.ndarray, "stacks pieces batch bins"]:
     """Aligned, so that JAX's CPU backend reads it in place. Pieces that no pixel fills take no memory."""
-    raw = np.zeros(stacks * BINS * batch + 16, np.float32)
-    skip = -raw.__array_interface__["data"][0] % 64 // 4
-    return raw[skip : skip + stacks * BINS * batch].reshape(stacks, PIECES, batch, PIECE)
+    pages = mmap.mmap(-1, 4 * stacks * BINS * batch)
+    return np.frombuffer(pages, np.float32).reshape(stacks, PIECES, batch, PIECE)
 
 
 def fits_float32(dtype: np.dtype) -> bool:

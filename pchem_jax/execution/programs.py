@@ -16,21 +16,24 @@ from pchem_jax.estimator.histograms import Binned, Data, Lanes
 from pchem_jax.estimator.priors import Priors
 from pchem_jax.estimator.windows import PIECE, PIECES
 
-CPU_OPTIONS = {
+# A pass's loop over the bins is vectorised only if its sums may be reordered. XLA's older emitter does that to
+# sums alone. The newer one needs leave to reorder everything, so a pixel's last bit can depend on its place.
+_OLDER_EMITTER = {"xla_cpu_use_fusion_emitters": False}
+_FAST_SUMS = {
+    "xla_cpu_enable_fast_math": True,
+    **{f"xla_cpu_fast_math_honor_{kept}": True for kept in ("nans", "infs", "division", "functions")},
+}
+
+CPU_OPTIONS: dict[str, bool | int | str] = {
     # A run's own threads keep the cores busy; XLA's would only split loops too short to gain by it.
     "xla_cpu_multi_thread_eigen": False,
     # The other passes, and the library calls, would take a pass's one loop over the bins apart.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter,tree-reduction-rewriter",
     "xla_cpu_experimental_ynn_fusion_type": "",
+    # This order of the kernels leaves the fewest to be handed to other threads.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_prefer_vector_width": 512,
-    # Sums may be reordered, without which that loop is not vectorised. All else stays IEEE arithmetic.
-    "xla_cpu_enable_fast_math": True,
-    "xla_cpu_fast_math_honor_nans": True,
-    "xla_cpu_fast_math_honor_infs": True,
-    "xla_cpu_fast_math_honor_division": True,
-    "xla_cpu_fast_math_honor_functions": True,
-}
+} | (_OLDER_EMITTER if jax.__version_info__ < (0, 11) else _FAST_SUMS)
 
 _EACH_PIXEL = Data(None, None, None, 0, 0, 0, 0)  # type: ignore[arg-type]
 

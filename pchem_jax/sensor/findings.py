@@ -14,6 +14,8 @@ from pchem_jax.sensor.statistics import median
 from pchem_jax.sensor.survey import Survey
 from pchem_jax.status import Status
 
+_SCATTERED = -4.0  # `BiasPrior.unusual` where the biases spread by over about half an electron
+
 
 class Findings(NamedTuple):
     recipe: Recipe
@@ -56,11 +58,14 @@ def _poisson_in_doubt(survey: Survey, checks: dict[str, Any], lessons: Lessons) 
     )
     scattered = (
         undecided
-        and np.isinf(lessons.recipe.priors.bias.unusual)
+        and lessons.recipe.priors.bias.unusual < _SCATTERED
         and np.isfinite(lessons.recipe.priors.bias.likeliest)
     )
     return bool(
-        added_variance > 0.25 or (checks["spacing"] and checks["spacing"]["uneven"]) or strays or scattered
+        added_variance > 0.25
+        or (checks["spacing"] and checks["spacing"]["trend"]["clear"])
+        or strays
+        or scattered
     )
 
 
