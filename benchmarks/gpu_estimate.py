@@ -1,55 +1,41 @@
-"""Operations and bytes a pixel on the GPU path, from XLA's cost analysis. No GPU is timed.
+"""What a full sensor would need of a GPU, from counts of the GPU's path on this device. No GPU is timed.
 
 python benchmarks/gpu_estimate.py
 
-The path runs on the default device, and each call's cost is added up. XLA counts a loop's body once, so a
-call that makes several passes is counted that many times. Bytes are as this device's compiler fuses them.
+A pass's cost is XLA's own analysis for one piece of a histogram. Binning, the start and the steps between
+passes are not in it.
 """
 
-import collections
-from typing import Any
-from unittest import mock
+import math
 
+import jax
 import numpy as np
-from pchem_jax.pipeline import devices, engine, programs
 
 import pchem_jax as pj
+from pchem_jax.benchmarking import FULL_SENSOR, count_gpu_path, timed, yardstick
+from pchem_jax.estimator.windows import BINS, PIECE
+from pchem_jax.kernels.evaluation import evaluate
+from pchem_jax.kernels.model import Histogram
 
-COSTS = ("flops", "transcendentals", "bytes accessed", "bytes on the bus")
+SHAPE, FRAMES = (256, 256), 1000
+ASSUMED = {"arithmetic": 20e12, "device memory": 1e12, "the bus": 12e9, "the disk": 2e9}  # a second
 
 
 def main() -> None:
-    stack = pj.simulate("quest").stack
-    totals: dict[str, np.ndarray] = collections.defaultdict(lambda: np.zeros(len(COSTS)))
-
-    def add(name: str, function: Any, arguments: tuple[Any, ...], times: int) -> None:
-        found = function.lower(*arguments).compile().cost_analysis()
-        totals[name][:-1] += times * np.array([found.get(cost, 0) for cost in COSTS[:-1]])
-
-    call, binner = programs.Program.__call__, engine.bin_columns
-
-    def counted_call(program: programs.Program, *arguments: Any) -> Any:
-        name = program.kernel[0]
-        add(name, program.function, arguments, int(arguments[2][1]) if name == "climb" else 1)
-        results = call(program, *arguments)
-        totals[name][-1] += arguments[0].nbytes + results.nbytes
-        return results
-
-    def counted_binner(*arguments: Any) -> Any:
-        add("binning", binner, arguments, 1)
-        totals["binning"][-1] += arguments[0].nbytes + arguments[1].nbytes
-        return binner(*arguments)
-
-    with (
-        mock.patch.object(devices, "is_resident", return_value=True),
-        mock.patch.object(devices, "thread_count", return_value=1),
-        mock.patch.object(programs.Program, "__call__", counted_call),
-        mock.patch.object(engine, "bin_columns", counted_binner),
-    ):
-        pj.characterize(stack, memory="12GB")
-    print(f"{'a pixel':<10}" + "".join(f"{cost:>18}" for cost in COSTS))
-    for name, total in [*totals.items(), ("all", sum(totals.values()))]:
-        print(f"{name:<10}" + "".join(f"{value:>18,.0f}" for value in total / stack[0].size))
+    counted = count_gpu_path(SHAPE, FRAMES, 5, "auto", dark=False)
+    stack = pj.simulate("quest", shape=SHAPE, frames=FRAMES).stack
+    passes = float(pj.characterize(stack).iterations.mean())
+    piece = Histogram(np.ones(PIECE, np.float32), 0.0, 1.0, 0.0, 1e3)
+    one_pass = jax.jit(evaluate, static_argnums=2).lower(pj.Parameters(4.0, 0.1, 9.0, 2.0), piece, 2)
+    cost, pixels, frames = one_pass.compile().cost_analysis(), math.prod(FULL_SENSOR), 2 * FRAMES
+    # Binning reads the frames twice, and writes each pixel's whole row of the table twice.
+    memory = passes * cost["bytes accessed"] + 2 * frames + 2 * 4 * BINS
+    needs = passes * cost["flops"], memory, counted["sent_over_stack"] * frames, frames
+    print(f"{passes:.2f} passes a pixel; counted: {counted}")
+    for (name, rate), need in zip(ASSUMED.items(), needs, strict=True):
+        print(f"{name:<15}{need:>10,.0f} a pixel{need * pixels / rate:>8.2f} s at {rate:.0e} a second")
+    host = counted["host_yardsticks"] * timed(lambda: yardstick(stack))[0] / math.prod(SHAPE)
+    print(f"{'the host':<15}{host * 1e6:>10.2f} us a pixel{host * pixels:>5.1f} s on one of these cores")
 
 
 if __name__ == "__main__":

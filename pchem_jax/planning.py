@@ -150,8 +150,8 @@ def make_plan(
     peaks = strength[column] >= _FINDABLE
     if peaks and light[row] < _WEAK:
         warnings.append(
-            f"On a real camera the first peaks are unevenly spaced, and under {_WEAK:g} e- that moves the gain by "
-            f"several percent. Add a level of about {_BRIGHT:g} e-, and a dark stack."
+            f"On a real camera the first peaks are unevenly spaced, and under {_WEAK:g} e- that moves the "
+            f"gain by several percent. Add a level of about {_BRIGHT:g} e-, and a dark stack."
         )
     taken = int(counts[column])
     return Plan(

@@ -20,6 +20,17 @@ def pytest_unconfigure():
         CACHE.cleanup()
 
 
+@pytest.fixture(scope="session", autouse=True)
+def compiled():
+    """Each worker compiles other programs first, so that the two do not compile the same ones at once."""
+    shares = {"gw0": [(0, 0), (0, 100)], "gw1": [(2, 100)]}
+    for levels, dark_frames in shares.get(os.environ.get("PYTEST_XDIST_WORKER"), ()):
+        import pchem_jax as pj
+
+        sensor = pj.simulate(shape=(1, 2), levels=[2.0, 8.0][:levels], dark_frames=dark_frames)
+        pj.characterize(sensor.stack, dark=sensor.dark, levels=sensor.levels, model="camera")
+
+
 @pytest.fixture(scope="session")
 def real_data():
     if not REAL_DATA.is_dir():

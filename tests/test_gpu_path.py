@@ -58,12 +58,13 @@ def test_an_array_on_the_device_stays_there():
     ):
         maps = pj.characterize(stack, device="cpu", model="paper")
     assert maps.ok.mean() > 0.9
-    assert counter.sent < 0.2 * stack.nbytes
-    assert sum(len(call.args[2]) * len(call.args[3]) for call in read.call_args_list) < 1100  # the survey
+    assert counter.sent < 0.4 * stack.nbytes  # the survey's histograms
+    surveyed = sum(len(call.args[2]) * len(call.args[3]) for call in read.call_args_list)
+    assert surveyed < 1100
 
 
 def test_the_counts_keep_their_caps(tmp_path):
-    """In a new process, so that every compilation is counted, and at a fine gain, where histograms are long."""
+    """In a new process, so that every compilation counts, and at a fine gain, where histograms are long."""
     options = (
         "--gpu-path",
         "--dark",

@@ -48,10 +48,22 @@ def test_a_stack_is_fitted_with_its_dark(tmp_path):
 
 
 def test_levels_are_fitted_too(tmp_path):
-    sensor = pj.simulate(shape=(1, 2), dark_frames=500, levels=[8.0])
+    sensor = pj.simulate(shape=(1, 2), dark_frames=500, levels=[8.0, 2.0])
     for name, stack in {"stack": sensor.stack, "level": sensor.levels[0], "dark": sensor.dark}.items():
         np.save(name, stack)
-    output = run("inspect", "stack.npy", "--level", "level.npy", "--dark", "dark.npy", "--pixel", "0,1")
+    np.save("faint", sensor.levels[1])
+    output = run(
+        "inspect",
+        "stack.npy",
+        "--level",
+        "level.npy",
+        "--level",
+        "faint.npy",
+        "--dark",
+        "dark.npy",
+        "--pixel",
+        "0,1",
+    )
     value, error, _ = printed(output, "level_1_exposure")
     assert abs(value - 8) < 4 * error < 1
     assert not re.search("^  telegraph", output, re.MULTILINE)

@@ -10,7 +10,6 @@ from support import rms
 
 import pchem_jax as pj
 
-
 THREE = ("led04", "led08", "led20")
 
 

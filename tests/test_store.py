@@ -172,7 +172,7 @@ tiles._CACHED, write = 300, DiskSheets.write
 DiskSheets.write = lambda *a: (write(*a), print("written", flush=True), time.sleep(100))
 main()
 """
-    arguments = ["characterize", str(stack), "-o", str(tmp_path / "maps"), "--no-report"]
+    arguments = ["characterize", str(stack), "-o", str(tmp_path / "maps"), "--no-report", "--model", "paper"]
     with subprocess.Popen(
         [sys.executable, "-c", code, *arguments], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     ) as run:
@@ -183,7 +183,7 @@ main()
     assert run.returncode != 0
     assert "Traceback" not in said
     assert "Resuming: 300 of" in command(*arguments).err
-    assert_same_maps(pj.load(tmp_path / "maps"), small()[1])
+    assert_same_maps(pj.load(tmp_path / "maps"), pj.characterize(stack, model="paper"))
 
 
 def test_a_run_that_had_finished_nothing_says_that_it_resumed(stack, tmp_path, monkeypatch):

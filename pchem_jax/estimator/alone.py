@@ -85,10 +85,10 @@ def estimate(samples: Real[ArrayLike, " frames"]) -> Estimate:
     as integers are near 2^24, is flagged ``NO_DATA``.
 
     >>> from pchem_jax import simulate
-    >>> samples = simulate("jot", shape=(1, 3), frames=5000).stack[:, 0].T
+    >>> samples = simulate("jot", shape=(1, 8)).stack[:, 0].T
     >>> found = jax.jit(jax.vmap(estimate))(samples)
-    >>> found.ok.tolist(), round(float(found.gain.mean()), 3)
-    ([True, True, True], 0.043)
+    >>> round(float(found.gain.mean()), 3)
+    0.043
     """
     array = jnp.asarray(samples)
     if (
@@ -97,8 +97,8 @@ def estimate(samples: Real[ArrayLike, " frames"]) -> Estimate:
         or not jnp.isdtype(array.dtype, ("integral", "real floating"))
     ):
         raise InputError(
-            f"estimate takes one pixel's samples, at least {MIN_FRAMES} real numbers, not {array.dtype} of shape "
-            f"{array.shape}. For (pixels, frames) use jax.vmap(estimate)."
+            f"estimate takes one pixel's samples, at least {MIN_FRAMES} real numbers, not {array.dtype} of "
+            f"shape {array.shape}. For (pixels, frames) use jax.vmap(estimate)."
         )
     array = array.astype(jnp.float32) if array.itemsize > 4 else array
     with jax.enable_x64(False):

@@ -87,10 +87,8 @@ def _inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 def _prior(point: _Point, prior: CameraPrior) -> tuple[_Point, _Point]:
     """How far a point lies from the prior's mean, and the prior's precision."""
     size, zeros = len(point.shared), 0 * prior.sharpness
-    mean = jnp.stack([0.0, 0.0, 0.0, prior.bend, 0.0, _ODDS, _ODDS][:size])
-    precision = jnp.stack(
-        [0.0, 0.0, 0.0, prior.bend_spread**-2, 0.0, _ODDS_SPREAD**-2, _ODDS_SPREAD**-2][:size]
-    )
+    mean = jnp.array([0.0, 0.0, 0.0, prior.bend, 0.0, _ODDS, _ODDS][:size])
+    precision = jnp.array([0.0, 0.0, 0.0, prior.bend_spread**-2, 0.0, *[_ODDS_SPREAD**-2] * 2][:size])
     apart = _Point(point.own - jnp.stack([zeros, prior.sharpness], 1), point.shared - mean)
     return apart, _Point(jnp.stack([zeros, prior.sharpness_spread**-2], 1), precision)
 

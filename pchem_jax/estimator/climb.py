@@ -78,10 +78,10 @@ def _one_pass(real: Bool[Array, ""], pixel: Pixel, trial: Parameters) -> Float[A
 
 
 def _advance(
-    real: Bool[Array, ""], state: _State, given: tuple[Pixel, Start]
+    real: Bool[Array, ""], state: _State, given: tuple[Pixel, Bool[Array, " stacks"], Scalar]
 ) -> tuple[_State, Bool[Array, ""]]:
     """Judge the trial, and propose the next."""
-    pixel, start = given
+    pixel, held, patience = given
     tried = _one_pass(real, pixel, state.trial)
     rounding = 2e-7 * (tried[:, 1] * (4 + state.trial.exposure)).sum()
     rose = (state.slope < 0) | (tried[:, 0].sum() > state.sums[:, 0].sum() - rounding)
@@ -92,7 +92,7 @@ def _advance(
         scoring.curvature(information, best.exposure),
         scoring.gradient(statistics, pixel.bins.blur),
     )
-    step = scoring.newton_step(gradient, blocks, best.exposure, start.held)
+    step = scoring.newton_step(gradient, blocks, best.exposure, held)
     rose &= jnp.isfinite(step.rise)
 
     # The rise shrinks geometrically, so the last two predict what is left after this step. Float32 sums
@@ -111,7 +111,7 @@ def _advance(
     trial = select(rose, scoring.advance(best, step), m_step(statistics))
     trial = trial._replace(sigma=jnp.maximum(trial.sigma, MIN_SIGMA * pixel.bins.width.min()))
 
-    going = ~converged & (state.passes + 1 < start.patience) & jnp.isfinite(statistics.log_likelihood.sum())
+    going = ~converged & (state.passes + 1 < patience) & jnp.isfinite(statistics.log_likelihood.sum())
     if pixel.stacks == 1:
         noise = best.sigma * best.gain
         going &= (noise < _NEAR) & (peak_strength(statistics.samples[0], noise) > HOPELESS)
@@ -164,7 +164,7 @@ def climb(pixel: Pixel, start: Start) -> Fit:
     nothing = jnp.zeros((pixel.stacks, SUMS), jnp.float32).at[:, 0].set(-jnp.inf)
     still = scoring.Step(jnp.zeros(pixel.stacks, jnp.float32), jnp.zeros(3, jnp.float32), zero)
     state = _State(first, nothing, first, still, zero, zero, zero > 0)
-    given = pixel, start._replace(parameters=None)
+    given = pixel, start.held, start.patience
     return _describe(
         repeat(start.patience > 0, _advance, state, given, pixel.lanes.passes), pixel, start.held
     )

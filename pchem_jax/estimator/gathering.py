@@ -67,7 +67,7 @@ def _in_blocks(
     small = [at for at, leaf in enumerate(givens) if own[at] and leaf.size <= size * _LARGEST_PACKED]
     constants = _pack([givens[at] for at in small], size)
     lanes = min(lanes, size)
-    step_all = jax.vmap(step, (0, 0, given_form.unflatten([0 if each else None for each in own])))
+    step_all = jax.vmap(step, (0, 0, jax.tree.unflatten(given_form, [0 if each else None for each in own])))
 
     def one_block(carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         packed, stack, top = carried
@@ -78,7 +78,9 @@ def _in_blocks(
             picked[at] if at in picked else leaf[rows] if own[at] else leaf for at, leaf in enumerate(givens)
         ]
         after, again = step_all(
-            places >= 0, state_form.unflatten(_unpack(packed[rows], states)), given_form.unflatten(leaves)
+            places >= 0,
+            jax.tree.unflatten(state_form, _unpack(packed[rows], states)),
+            jax.tree.unflatten(given_form, leaves),
         )
         packed = packed.at[jnp.where(places >= 0, rows, size)].set(
             _pack(jax.tree.leaves(after), lanes), mode="drop"
@@ -95,7 +97,7 @@ def _in_blocks(
         )
         first = _pack(states, size), order, going.sum(dtype=jnp.int32)
     packed, _, _ = jax.lax.while_loop(lambda carried: carried[2] > 0, one_block, first)
-    return state_form.unflatten(_unpack(packed, states)), jax.tree.map(lambda _: True, state)
+    return jax.tree.unflatten(state_form, _unpack(packed, states)), jax.tree.map(lambda _: True, state)
 
 
 def repeat(
@@ -108,7 +110,7 @@ def repeat(
 ) -> State:
     """``while going: state, going = step(True, state, given)``. ``step`` takes all its arrays as arguments.
 
-    A block takes as long as its dearest pixel, so those of the same ``cost``, a small whole number, go together.
+    A block takes as long as its dearest pixel, so those of one ``cost``, a small number, go together.
     """
     step = jax.jit(step)  # so that it is traced once
 

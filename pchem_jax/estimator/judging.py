@@ -84,7 +84,7 @@ def misfit(pixel: Pixel, look: Look, fit: Fit) -> Bool[Array, ""]:
 
 
 def missed_comb(look: Look, fit: Fit) -> Bool[Array, ""]:
-    """Whether the histogram has a comb of peaks that the fit lacks, so that it follows only their envelope."""
+    """Whether the histogram has a comb of peaks that the fit lacks, and follows only in outline."""
     comb, (exposure, gain, _, sigma) = look.comb, fit.parameters
     log_power = (
         -4 * exposure[0] * jnp.sin(jnp.pi * comb.gain / gain) ** 2 - (2 * jnp.pi * sigma * comb.gain) ** 2
@@ -159,8 +159,8 @@ def _ambiguous(pixel: Pixel, found: Found, priors: Priors) -> Bool[Array, ""]:
     by_model = jnp.where(has_terms(fit), unvouched, faint | (unusual & ~zero_peak.seen(fit)))
     # Of two telegraph levels, nothing but their shares and the other pixels says which is the bias.
     two_levels = (step > 0) & (jnp.abs(balance) > 0.8) & ((share > 0.42) | unusual)
-    # Without a faint stack, the zero peak's tail can pass for a peak of its own, with a bend that no other pixel has.
-    # And jumps in nearly every frame are how unsteady light looks.
+    # Without a faint stack, the zero peak's tail can pass for a peak, with a bend that no other pixel has.
+    # And unsteady light can pass for jumps in nearly every frame.
     strange = (jnp.abs(fit.terms.bend - priors.camera.bend) > _STRANGE_BEND) | (share > 0.7)
     by_model |= has_terms(fit) & strange & (fit.parameters.exposure.min() > 1.5)
     return (doubt > MAX_DOUBT) | missing | by_model | two_levels | _mimicked(pixel, fit, priors)

@@ -1,4 +1,4 @@
-"""The first look at a pixel, before any fit: its moments, the comb of its peaks, and what is plainly wrong."""
+"""The first look at a pixel: its moments, the comb of its peaks, and what is plainly wrong."""
 
 from typing import NamedTuple
 

@@ -4,11 +4,12 @@ The distributions of gain and bias only guide the search and choose among a pixe
 value is moved toward them. Only the camera model's added terms are drawn toward the sensor's.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from pchem_jax.kernels.model import Scalar
 from pchem_jax.kernels.spectrum import Guide
@@ -59,12 +60,15 @@ class Priors(NamedTuple):
         return (self.guide.log_prior(gain) > -6) & (self.guide.depth > 0) & (self.guide.width < 0.15)
 
 
+def given(value: ArrayLike | Sequence[float], dtype: type = np.float32) -> Any:
+    """A field of the priors. It stays on the host until an engine sends it to its own device."""
+    return np.asarray(value, dtype)
+
+
 def no_priors(stacks: int) -> Priors:
     """For a pixel on its own, under the paper's model."""
-    number, ones = np.float32, np.ones(stacks, np.float32)
-    bias = BiasPrior(number(0), number(1), np.zeros(BIAS_CELLS, np.float32), number("nan"), number("-inf"))
-    camera = CameraPrior(number(0), number(PINNED), number(1), number(0), ones, PINNED * ones)
-    guide = Guide(number(1), number(1), number(0))
-    return Priors(
-        guide, bias, camera, number("nan"), number("nan"), np.False_, np.int32(0), number(MOST_PASSES)
-    )
+    zero, one, unknown, ones = given(0), given(1), given(np.nan), given(np.ones(stacks))
+    bias = BiasPrior(zero, one, given(np.zeros(BIAS_CELLS)), unknown, given(-np.inf))
+    camera = CameraPrior(zero, given(PINNED), one, zero, ones, PINNED * ones)
+    no, no_flags = given(False, bool), given(0, np.int32)
+    return Priors(Guide(one, one, zero), bias, camera, unknown, unknown, no, no_flags, given(MOST_PASSES))

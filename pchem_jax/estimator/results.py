@@ -80,7 +80,7 @@ def plain_terms(stacks: int, dispersion: float = 1.0) -> Terms:
 def no_fit(stacks: int) -> Fit:
     """The fit before any climb, which every other one beats."""
     zero, zeros = jnp.float32(0), jnp.zeros(stacks, jnp.float32)
-    shape = Shape(*[zeros] * 7, jnp.zeros((stacks, 2), jnp.float32), zeros)
+    shape = Shape(*[zeros] * len(Shape._fields))._replace(pulls=jnp.zeros((stacks, 2), jnp.float32))
     return Fit(
         Parameters(zeros + 1, zero + 1, zero, zero + 1),
         Errors(zeros, zero, zero, zero, zero, zeros),

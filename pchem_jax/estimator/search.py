@@ -1,4 +1,4 @@
-"""The search for a pixel's best maximum: a climb from each start that is wanted, then from other zero peaks."""
+"""The search for a pixel's best maximum: a climb from each useful start, then from other zero peaks."""
 
 import functools
 from typing import NamedTuple

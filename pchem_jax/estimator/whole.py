@@ -99,7 +99,7 @@ def conclude(lanes: Lanes, data: Data, priors: Priors, work: Work) -> Verdict:
 
 
 def fit_pixel(run: Callable[..., Any], model: Model, start: Start) -> Any:
-    """``run(stage, *more)`` applies a stage: to one pixel, or compiled to a batch. None waits for a result."""
+    """``run(stage, *more)`` applies a stage: to one pixel, or compiled to a batch, without waiting."""
     work = run(look_at)
     if isinstance(start, Parameters):
         work = run(start_as_given, work, start)

@@ -117,7 +117,7 @@ def _for_each_pixel(
         part if size == pixels else np.pad(part, [(0, 0)] * (part.ndim - 1) + [(0, size - pixels)], "edge")
         for part in each
     ]
-    arguments = padded if len(padded) == 1 else [Sketch(*padded[:3]), padded[3]]
+    arguments = padded if len(padded) == 1 else [Sketch._make(padded[:3]), padded[3]]
     return call(program, *arguments, *shared)
 
 
@@ -155,7 +155,7 @@ def bin_pixels(
         if samples.step is not None:
             step = np.full(pixels, samples.step, np.float32)
         elif binned and frames < FEWEST_FOR_STEP:
-            step = binned[0].window.step
+            step = np.asarray(binned[0].window.step)
         else:
             step = _for_each_pixel(call, programs.code_steps, [picked(STEP_FRAMES)])[:pixels]
         if isinstance(samples, CountedValues):
@@ -173,5 +173,5 @@ def bin_pixels(
             rows = np.stack([window.middle, window.edge, 1 / window.width, window.margin, window.size])
             for index, chunk in enumerate(_chunks(samples, columns, reference)):
                 loops.add_counts(*_flat(chunk), not index, rows, own, ends)
-        binned.append(Binned(window, ends))
+        binned.append(Binned._make((window, ends)))
     return Histograms(table, tuple(binned), reference)

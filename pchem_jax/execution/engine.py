@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from pchem_jax.errors import InputError
 from pchem_jax.estimator import whole
-from pchem_jax.estimator.histograms import Data, Lanes
+from pchem_jax.estimator.histograms import Binned, Data, Lanes
 from pchem_jax.estimator.priors import Priors
 from pchem_jax.estimator.verdict import Verdict
 from pchem_jax.estimator.windows import PIECE
@@ -27,7 +27,8 @@ CPU_BATCH, GPU_BATCH, SMALLEST_BATCH = 8192, 2**16, 256
 
 _CPU_LANES = Lanes(rare=16, passes=64, attempts=1024)
 _SHORTAGE = re.compile(
-    r"RESOURCE_EXHAUSTED|out of memory|CUFFT_ALLOC_FAILED|failed to (allocate|create cuFFT)|fft_plan != nullptr",
+    "RESOURCE_EXHAUSTED|out of memory|failed to allocate|"
+    "CUFFT_ALLOC_FAILED|failed to create cuFFT|fft_plan != nullptr",
     re.IGNORECASE,
 )
 
@@ -130,7 +131,10 @@ class Engine:
                 each = jax.tree.map(lambda leaf: leaf.take(rows, 0), each)
             table, rows, each = jax.device_put((found.table, rows, each), self.device, may_alias=True)
         return Batch(
-            Data(table, *self._of_stacks(stacks), each[0], rows, *each[1:]), found.reference, level, found
+            Data._make((table, *self._of_stacks(stacks), each[0], rows, *each[1:])),
+            found.reference,
+            level,
+            found,
         )
 
     def _of_stacks(self, stacks: Sequence[Samples]) -> Float[Array, "2 stacks"]:
@@ -142,7 +146,7 @@ class Engine:
         """Bin the pixels ``columns``: on the device, unless the frames are too many or too wide for it."""
         if not (self.resident and all(samples.suits_device for samples in stacks)):
             return self.place(stacks, self.bin_on_host(stacks, columns), level)
-        pixels, binned = columns.stop - columns.start, []
+        pixels, binned = columns.stop - columns.start, list[Binned]()
         nothing, offsets = (
             np.zeros((len(stacks), 1, 1, PIECE), np.uint16),
             np.array([[0], [-level]], np.float32),
@@ -151,7 +155,7 @@ class Engine:
             programs.fill_batch, nothing, tuple(offsets), np.int32(pixels), self.batch
         )
         for index, samples in enumerate(stacks):
-            step = None if samples.step is None else np.float32(samples.step)
+            step = None if samples.step is None else cast(Array, np.float32(samples.step))
             if step is None and binned and samples.count < binning.FEWEST_FOR_STEP:
                 step = binned[0].window.step
             table, own = self.run(
@@ -159,7 +163,7 @@ class Engine:
             )
             binned.append(own)
         return Batch(
-            Data(table, *self._of_stacks(stacks), tuple(binned), rows, *offsets),
+            Data._make((table, *self._of_stacks(stacks), tuple(binned), rows, *offsets)),
             np.zeros(pixels),
             level,
             None,

@@ -79,7 +79,7 @@ class TileJob:
     def portable(self) -> "TileJob":
         """The same job with only its own share of any stack that lives in this process."""
         sources, cut = list(self.job.sources), [source.stack.in_process for source in self.job.sources]
-        for index in np.flatnonzero(cut):
+        for index in np.flatnonzero(cut).tolist():
             part = np.concatenate(list(self._samples(index).chunks()))[:, None]
             sources[index] = Source(open_stack(part, min_frames=1), step=sources[index].step)
         job = dataclasses.replace(self.job, sources=sources, recipe=self.job.known_recipe())

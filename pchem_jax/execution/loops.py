@@ -91,7 +91,7 @@ def add_counts(
             for frame in range(begun, min(begun + _FRAMES, frames)):
                 row, width = np.uint64(frame * stride + first), np.uint64(last - first)
                 for ahead in range(first, last, _LINE // flat.itemsize):
-                    _prefetch(flat, (frame + _AHEAD) * stride + ahead)
+                    _prefetch(flat, (frame + _AHEAD) * stride + ahead)  # type: ignore[call-arg]
                 for at in range(width):
                     place = (np.float32(flat[row + at]) - middle[at] - edge[at]) * inverse[at]
                     inside = (place >= low[at]) & (place < high[at])

@@ -16,15 +16,15 @@ from pchem_jax.estimator.histograms import Binned, Data, Lanes
 from pchem_jax.estimator.priors import Priors
 from pchem_jax.estimator.windows import PIECE, PIECES
 
-# A pass's loop over the bins is vectorised only if its sums may be reordered. XLA's older emitter does that to
-# sums alone. The newer one needs leave to reorder everything, so a pixel's last bit can depend on its place.
+# A pass's loop over the bins is vectorised only if its sums may be reordered. XLA's older emitter does that
+# to sums alone. The newer must reorder everything, so a pixel's last bit can then depend on its place.
 _OLDER_EMITTER = {"xla_cpu_use_fusion_emitters": False}
 _FAST_SUMS = {
     "xla_cpu_enable_fast_math": True,
     **{f"xla_cpu_fast_math_honor_{kept}": True for kept in ("nans", "infs", "division", "functions")},
 }
 
-CPU_OPTIONS: dict[str, bool | int | str] = {
+CPU_OPTIONS: dict[str, object] = {
     # A run's own threads keep the cores busy; XLA's would only split loops too short to gain by it.
     "xla_cpu_multi_thread_eigen": False,
     # The other passes, and the library calls, would take a pass's one loop over the bins apart.
@@ -35,6 +35,7 @@ CPU_OPTIONS: dict[str, bool | int | str] = {
     "xla_cpu_prefer_vector_width": 512,
 } | (_OLDER_EMITTER if jax.__version_info__ < (0, 11) else _FAST_SUMS)
 
+_UNTUNED = "any"  # for scatters, which the CPU's options would turn into a loop over the samples
 _EACH_PIXEL = Data(None, None, None, 0, 0, 0, 0)  # type: ignore[arg-type]
 
 
@@ -157,7 +158,7 @@ def bin_stack(platform: str) -> Program:
             Binned(*binned), table.shape[2]
         )
 
-    return Program(bin_stack, platform, donate_argnums=0)
+    return Program(bin_stack, _UNTUNED, donate_argnums=0)
 
 
 @_shared
@@ -218,4 +219,4 @@ def pool_histograms(platform: str) -> Program:
             .add((counts - below).astype(jnp.uint32))[2:-2]
         )
 
-    return Program(pool_histograms, platform, static_argnums=(3, 4))
+    return Program(pool_histograms, _UNTUNED, static_argnums=(3, 4))

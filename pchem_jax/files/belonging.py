@@ -76,10 +76,12 @@ def _in_region(stack: Stack, summary: Mapping[str, Any], *, selected: bool) -> S
 def _peaks_are_in_place(electrons: Samples, width: PerPixel, exposure: PerPixel) -> bool | None:
     """Whether samples gather at whole electrons as closely as the noise allows, if that can be told."""
     contrast = np.exp(-2 * np.pi**2 * width**2)
-    weight = contrast * np.exp(-2 * np.pi**2 * (_BEND * (electrons - exposure)) ** 2)
-    expected, error = np.sum(weight * contrast), np.sqrt(np.sum(weight**2) / 2)
+    # A weight that followed each sample would itself shift the peaks, so it follows each pixel's mean.
+    allowed = np.exp(-2 * np.pi**2 * (_BEND * (electrons.mean(axis=0) - exposure)) ** 2)
+    weight = np.broadcast_to(contrast * allowed, electrons.shape)
+    expected, error = np.sum(weight * contrast * allowed), np.sqrt(np.sum(weight**2) / 2)
     found = np.sum(weight * np.cos(2 * np.pi * electrons))
-    if found < min(_SHARPNESS * expected, expected - _SURE * error):
+    if allowed.mean() > 0.2 and found < min(_SHARPNESS * expected, expected - _SURE * error):
         return False
     return True if found > _SURE * error else None
 

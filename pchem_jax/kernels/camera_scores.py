@@ -76,7 +76,7 @@ def _level(
     """Sums over the three nearest peaks: of their densities, and of these times what the scores need."""
     centre, tilt, sharpness = counts.electrons
     first = jnp.maximum(jnp.floor(signal - bend * bend_share(signal, peaks) - 0.5), 0.0)
-    poisson, sums = log_poisson(first, centre), []
+    poisson, sums = log_poisson(first, centre), list[Array]()
     for index in range(3):
         k = first + index
         poisson = poisson + jnp.log(centre / k) if index else poisson

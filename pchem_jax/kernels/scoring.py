@@ -114,7 +114,7 @@ def gradient(statistics: Statistics, blur: Float[Array, " stacks"]) -> Gradient:
 def discord(
     slopes: Float[Array, "stacks 2"], information: Float[Array, "stacks 2"]
 ) -> tuple[Float[Array, "stacks 2"], Float[Array, " stacks"]]:
-    """How far each stack would move the bias and the log variance from the others', and a chi-square of it."""
+    """How far each stack would move the bias and the log variance from the others', and its chi-square."""
     own = information + 1
     others = own.sum(0) - own
     pulls = jnp.where(others > 0, slopes * (1 / own + 1 / jnp.maximum(others, 1)), 0)

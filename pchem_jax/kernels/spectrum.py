@@ -24,7 +24,7 @@ class Spectrum(NamedTuple):
 
 
 class Guide(NamedTuple):
-    """Where to look for the gain: a bell in about the log of the gain, with flat tails ``depth`` below its top."""
+    """Where to look for the gain: a bell in its logarithm, with flat tails ``depth`` below the top."""
 
     gain: Scalar
     width: Scalar
@@ -48,7 +48,7 @@ class Bump(NamedTuple):
 
     real: Float[Array, " 3"]
     imaginary: Float[Array, " 3"]
-    index: Scalar
+    place: Scalar  # of the middle one among the frequencies
     spacing: Scalar  # of the frequencies
     gain: Scalar  # at which to read it; NaN for the top of the bump, and zero if there is no bump
 
@@ -81,7 +81,7 @@ def _first_maximum(scores: Float[Array, " n"]) -> tuple[Scalar, Bool[Array, ""]]
 
 
 def second_peak(found: Spectrum, stack: Moments, guides: tuple[Guide, ...] = ()) -> Bump:
-    """The likeliest local maximum of the magnitude. Without a clear one, the place that the first guide names."""
+    """The likeliest local maximum of the magnitude; without a clear one, the first guide's gain."""
     count = found.power.shape[0] - 1
     before, power, after = (jnp.pad(found.power, (1, 0))[at : at + count] for at in range(3))
     frequencies, highest = found.frequencies[:count], found.spacing * (count - 1)
@@ -116,14 +116,17 @@ def second_peak(found: Spectrum, stack: Moments, guides: tuple[Guide, ...] = ())
 
 
 def read_comb(bump: Bump, stack: Moments, origin: Scalar) -> Comb:
-    """At the gain, the transform's log is ``2 pi i exposure - 2 pi^2 read_noise^2``. ``origin`` is the first bin."""
+    """At the gain, the transform's log is ``2 pi i exposure - 2 pi^2 read_noise^2``.
+
+    ``origin`` is the centre of the first bin.
+    """
     left, middle, right = logs = 0.5 * jnp.log(bump.real**2 + bump.imaginary**2 + 1e-12)
-    near = (bump.index + jnp.arange(-1.0, 2.0)) * bump.spacing
+    near = (bump.place + jnp.arange(-1.0, 2.0)) * bump.spacing
     turns = jnp.arctan2(bump.imaginary, bump.real) / (2 * math.pi) + near * (stack.mean - origin)
     to_top = jnp.clip(0.5 * (right - left) / jnp.maximum(2 * middle - left - right, 1e-9), -0.5, 0.5)
-    offset = jnp.where(bump.gain > 0, jnp.clip(bump.gain / bump.spacing - bump.index, -1, 1), to_top)
+    offset = jnp.where(bump.gain > 0, jnp.clip(bump.gain / bump.spacing - bump.place, -1, 1), to_top)
     height = jnp.minimum(_parabola(logs, offset), -1e-3)
-    at_top = invert_peak((bump.index + offset) * bump.spacing, height, stack.variance)
+    at_top = invert_peak((bump.place + offset) * bump.spacing, height, stack.variance)
     gain, noise_variance = select(bump.gain > 0, (bump.gain, -height / TWO_PI_SQUARED), at_top)
     strength = jnp.where(bump.gain == 0, 0.0, stack.samples * jnp.exp(2 * height))
     return Comb(gain, noise_variance, _parabola(turns - jnp.round(turns - turns[1]), offset), strength)

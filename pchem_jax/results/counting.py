@@ -173,7 +173,7 @@ def error_rate_map(maps: Fitted, exposure: Prior) -> Float[np.ndarray, "rows col
     (rules, kinds), shape = _rules_of(maps, exposure), short_bend_shape(maps)
     kinds[kinds == _SEARCH] = 0  # without jumps, the rate needs no search
     rates = np.empty(len(kinds), np.float32)
-    for kind in np.flatnonzero(np.bincount(kinds)):
+    for kind in np.flatnonzero(np.bincount(kinds)).tolist():
         where = np.flatnonzero(kinds == kind)
         at_once = _BATCH * (4 if kind else 16)
         for first in range(0, len(where), at_once):

@@ -42,14 +42,17 @@ def _of_faults(summary: dict[str, Any]) -> Iterator[str]:
             "65535 less each value, and fit them again."
         )
     if "swapped" in faults:
-        yield "The dark stack is brighter than a lit one: lit and dark look swapped. Give them the other way round."
+        yield (
+            "The dark stack is brighter than a lit one: lit and dark look swapped. Give them the other way "
+            "round."
+        )
     if "unlit" in faults:
         mend = "Use more light." if dark else "Give it as --dark, beside a stack that was taken with light."
         yield f"The main stack looks like a dark stack: it holds too few electrons for a good gain. {mend}"
     if "narrow" in faults:
         yield (
-            "The electrons seem to vary less than Poisson allows, so the zero peak is in doubt. Telegraph noise "
-            "in most pixels does that. Add a dark stack (--dark), which shows both."
+            "The electrons seem to vary less than Poisson allows, so the zero peak is in doubt. Telegraph "
+            "noise in most pixels does that. Add a dark stack (--dark), which shows both."
         )
     if offset := faults.get("dark_offset"):
         electrons = abs(offset) * (summary["statistics"]["maps"]["gain"]["median"] or 0)
@@ -75,19 +78,22 @@ def _of_model(summary: dict[str, Any]) -> Iterator[str]:
             f"{level} e- a frame (--level)."
         )
     if model["asked"] == "paper" and evidence and evidence["size"] > NEEDED_GAIN + 3 * evidence["error"]:
-        yield "The paper's model does not describe this sensor, so its errors are too small. Use --model auto."
+        yield (
+            "The paper's model does not describe this sensor, so its errors are too small. Use --model auto."
+        )
     if (missed := summary["checks"]["missed_peaks"]) > 0.2:
         yield (
-            f"In {missed:.0%} of the pixels the fit follows the histogram's envelope and misses its peaks. The "
-            "electrons are far from Poisson, as with crosstalk or unsteady light."
+            f"In {missed:.0%} of the pixels the fit follows the histogram's envelope and misses its peaks. "
+            "The electrons are far from Poisson, as with crosstalk or unsteady light."
         )
     common = summary["checks"]["common_noise"] or {}
     noise = summary["statistics"]["maps"]["read_noise"]["median"] or 0
     for kind, size in common.items():
         if size > 0.25 * noise > 0:
             yield (
-                f"Noise common to a {kind} makes up {number(size, 2)} e- of the read noise of {number(noise, 2)} "
-                f"e-. It does not average away over a {kind}'s pixels: look for pickup, or subtract a reference."
+                f"Noise common to a {kind} makes up {number(size, 2)} e- of the read noise of "
+                f"{number(noise, 2)} e-. It does not average away over a {kind}'s pixels: look for pickup, "
+                "or subtract a reference."
             )
 
 
@@ -95,26 +101,22 @@ def _of_regime(summary: dict[str, Any]) -> Iterator[str]:
     found, pixels = summary["statistics"], summary["shape"][0] * summary["shape"][1]
     joint, maps = len(summary["inputs"]) > 1, found["maps"]
     blind = found["flags"]["NO_PEAKS"] + found["flags"]["PEAKS_UNRESOLVED"]
-    dark, paper = "dark_exposure" in maps, summary["model"]["name"] == "paper"
     if not joint and blind > 0.25 * pixels:
         yield (
             f"{share(blind, pixels)} of the pixels show no clear electron peaks, so this stack alone cannot "
-            "give their gain: a dark stack is needed (--dark), with light on the main one. If this is the dark stack, give it as --dark beside a lit one."
+            "give their gain: a dark stack is needed (--dark), with light on the main one. If this is the "
+            "dark stack, give it as --dark beside a lit one."
         )
     if joint and blind > 0.25 * pixels:
         yield (
             f"The stacks differ too little to fix the gain of {share(blind, pixels)} of the pixels: use more "
             "light or frames."
         )
-    if not dark and found["zero_unseen"] > 0.05 * found["with_peaks"]:
+    if "dark_exposure" not in maps and found["zero_unseen"] > 0.05 * found["with_peaks"]:
         yield (
             f"The zero peak is not itself seen in {share(found['zero_unseen'], pixels)} of the pixels, so "
-            + (
-                "their bias rests on the Poisson shape. Uneven peak spacing or unsteady light would move bias "
-                if paper
-                else "their bias rests on the Poisson shape and on the other pixels. An error would move bias "
-            )
-            + "and exposure by whole electrons: add a dark stack (--dark) to be sure."
+            "their bias rests on the Poisson shape and on the other pixels. An error there would move bias "
+            "and exposure by whole electrons: add a dark stack (--dark) to be sure."
         )
     if joint and found["with_peaks"] < 0.5 * found["ok"]:
         yield (

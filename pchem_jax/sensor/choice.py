@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from pchem_jax.estimator.priors import CameraPrior, no_priors
+from pchem_jax.estimator.priors import CameraPrior, given, no_priors
 from pchem_jax.estimator.verdict import Verdict
 from pchem_jax.estimator.whole import Model
 from pchem_jax.execution.engine import Recipe
@@ -18,7 +18,7 @@ NEEDED_GAIN = 0.25
 """Log-likelihood a pixel beyond chance. Below it, the paper's model is off by less than its own errors."""
 
 BEND_PEAKS = (2.0, 3.0, 4.0, 5.0, 6.0, 8.0, 11.0, 15.0)
-"""The lengths of the bend that are tried. With one light level the data cannot choose, and it is the fourth."""
+"""The lengths of the bend that are tried. One light level cannot choose, and takes the fourth."""
 
 _SHAPE_DOUBTS = (0.15, 0.1)  # where the length of the bend is assumed, and where it was chosen
 _WIDE = 0.3  # the spread of the bend and of the sharpness, before the sensor's own is known
@@ -93,19 +93,19 @@ def bends_alike(seen: Verdict) -> bool:
 
 def wide_recipe(seen: Verdict, stacks: int, *, telegraph: bool) -> Recipe:
     """The camera model for a pixel that knows of the sensor only about where its peaks lie."""
-    blind, ones = no_priors(stacks), np.ones(stacks, np.float32)
+    blind, ones = no_priors(stacks), given(np.ones(stacks))
     camera = CameraPrior(
-        np.float32(0),
-        np.float32(_WIDE),
-        np.float32(BEND_PEAKS[3]),
-        np.float32(_SHAPE_DOUBTS[0]),
+        given(0),
+        given(_WIDE),
+        given(BEND_PEAKS[3]),
+        given(_SHAPE_DOUBTS[0]),
         ones,
         _WIDE * ones,
     )
     comb = np.asarray(seen.evidence.comb_gain)
     comb = comb[np.abs(comb / median(comb) - 1) < 0.3]
     guide = priors.guide_from(comb, 0.03) if len(comb) > 0.3 * len(seen.status) else priors.learn_gain(seen)
-    noise = np.float32(median(seen.values.read_noise[priors.sound(seen)]) if telegraph else np.nan)
+    noise = given(median(seen.values.read_noise[priors.sound(seen)]) if telegraph else np.nan)
     return Recipe(
         blind._replace(camera=camera, guide=guide or blind.guide, read_noise=noise), Model(True, telegraph)
     )
@@ -116,7 +116,7 @@ def with_best_bend(trial: Trial, recipe: Recipe, seen: Verdict) -> tuple[Recipe,
     at = first = BEND_PEAKS.index(float(recipe.priors.camera.bend_peaks))
     for direction in (1, -1):
         while 0 <= at + direction < len(BEND_PEAKS):
-            camera = recipe.priors.camera._replace(bend_peaks=np.float32(BEND_PEAKS[at + direction]))
+            camera = recipe.priors.camera._replace(bend_peaks=given(BEND_PEAKS[at + direction]))
             other = recipe._replace(priors=recipe.priors._replace(camera=camera))
             found = trial.fit(other)
             if not (ahead := margin(found, seen)).size > ahead.error:
@@ -124,5 +124,5 @@ def with_best_bend(trial: Trial, recipe: Recipe, seen: Verdict) -> tuple[Recipe,
             at, recipe, seen = at + direction, other, found
         if at != first:
             break
-    camera = recipe.priors.camera._replace(shape_doubt=np.float32(_SHAPE_DOUBTS[1]))
+    camera = recipe.priors.camera._replace(shape_doubt=given(_SHAPE_DOUBTS[1]))
     return recipe._replace(priors=recipe.priors._replace(camera=camera)), seen

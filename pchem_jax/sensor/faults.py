@@ -26,7 +26,7 @@ class Fitted(NamedTuple):
 
 
 def _typical(values: Float[np.ndarray, " pixels"], error: float) -> float:
-    """The median, less three of its errors toward zero. ``error`` is that of one value, if they are too few."""
+    """The median, moved toward zero by what chance could give. ``error`` is one value's, for a few pixels."""
     values = values[np.isfinite(values)]
     if not len(values):
         return 0.0
@@ -70,7 +70,7 @@ def is_unlit(seen: Verdict) -> bool:
 
 
 def hides_electrons(seen: Verdict) -> bool:
-    """Whether rare electrons cannot be told from the tail of the read noise, which is never quite Gaussian."""
+    """Whether rare electrons cannot be told from the tail of the read noise, which is not quite Gaussian."""
     return bool(median(np.asarray(seen.values.read_noise)) > _CLEAR or seen.evidence.peaks.mean() < 0.6)
 
 
@@ -100,8 +100,10 @@ def dark_noise(seen: Verdict) -> float | None:
 
 
 def _offsets(trial: Trial, gain: Float[np.ndarray, " pixels"]) -> tuple[float, float]:
-    """How far the dark stack lies above the faintest lit one's zero, in electrons: modulo one by the phase of
-    the peaks, and roughly by the variances."""
+    """How far the dark stack lies above the faintest lit one's zero, in electrons.
+
+    The phase of the peaks gives that modulo one, and the variances give it roughly.
+    """
     rows, found = gain > 0, []
     centres, counts = trial.histograms(trial.stacks - 1, rows)
     zero = np.take_along_axis(centres, counts.argmax(1)[:, None], 1)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pchem_jax.estimator.priors import given
 from pchem_jax.execution.engine import Engine, Recipe
 from pchem_jax.execution.trial import Trial
 from pchem_jax.kernels.camera_scores import bend_shape
@@ -73,13 +74,13 @@ def _model_notes(lessons: Lessons, asked: Asked) -> list[str]:
     margin, camera = lessons.margin, lessons.recipe.model.camera
     if lessons.seen.evidence.peaks.mean() < 0.25 and not camera:
         return [
-            "Without peaks, a dispersion cannot be told from the gain. So the gain assumes that the electrons "
-            "are Poisson and the response is linear, as photon transfer does."
+            "Without peaks, a dispersion cannot be told from the gain. So the gain assumes that the "
+            "electrons are Poisson and the response is linear, as photon transfer does."
         ]
     if not camera and median(np.asarray(lessons.seen.values.exposure).max(1)) < 2:
         return [
-            "With so few electrons a bend of the first peaks hardly shows, and the gain is that of those peaks. "
-            "A level of about 20 e- would show whether it holds above them."
+            "With so few electrons a bend of the first peaks hardly shows, and the gain is that of those "
+            "peaks. A level of about 20 e- would show whether it holds above them."
         ]
     if margin is None:
         return ["The surveyed pixels showed no bend and no dispersion."] * (
@@ -126,6 +127,6 @@ def investigate(survey: Survey, asked: Asked, engine: Engine, *, pooled: bool) -
         if lessons.seen.evidence.peaks.mean() < 0.5:
             screening.refuse_counted(survey.stacks[0].probe(), survey.stacks[0].source.stack.name)
         checks, recipe = _checks(survey, lessons), lessons.recipe
-        in_doubt = np.bool_(pooled and _poisson_in_doubt(survey, checks, lessons))
+        in_doubt = given(pooled and _poisson_in_doubt(survey, checks, lessons), bool)
         recipe = recipe._replace(priors=recipe.priors._replace(poisson_in_doubt=in_doubt))
         return Findings(recipe, checks, _model(lessons, asked, dark=survey.dark))

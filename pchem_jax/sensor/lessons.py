@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float, Int
 
-from pchem_jax.estimator.priors import MOST_PASSES, no_priors
+from pchem_jax.estimator.priors import MOST_PASSES, given, no_priors
 from pchem_jax.estimator.verdict import Verdict
 from pchem_jax.estimator.whole import Model
 from pchem_jax.execution.engine import Recipe
@@ -32,6 +32,7 @@ class Lessons(NamedTuple):
     spacing: dict[str, Any] | None
     margin: choice.Margin | None = None  # of the camera model over the paper's, if it was tried
     faults: dict[str, float | bool] = {}  # noqa: RUF012  (it is never changed)
+    """Each with its size, or True. One that is False gets a warning, but not `Status.STACK_FAULT`."""
 
     @property
     def fits(self) -> tuple[Int[np.ndarray, " clear"], Parameters]:
@@ -53,9 +54,7 @@ class Lessons(NamedTuple):
 
 def _under_the_paper(trial: Trial, *, telegraph: bool) -> Fitted:
     """Fit blind; again with a guide to the gain if many pixels need one; and with jumps if many misfit."""
-    blind = no_priors(trial.stacks)._replace(
-        patience=np.float32(_PASSES if trial.pixels >= 256 else MOST_PASSES)
-    )
+    blind = no_priors(trial.stacks)._replace(patience=given(_PASSES if trial.pixels >= 256 else MOST_PASSES))
     recipe = Recipe(blind, Model())
     seen = trial.fit(recipe)
     if seen.evidence.peaks.mean() < 0.8 and (guide := priors.learn_gain(seen)):
@@ -64,7 +63,7 @@ def _under_the_paper(trial: Trial, *, telegraph: bool) -> Fitted:
     misfit = seen.status & Status.MISFIT != 0
     if telegraph and misfit.mean() > _MANY and (seen.evidence.comb_gain > 0).mean() > _MANY:
         guide = choice.wide_recipe(seen, trial.stacks, telegraph=False).priors.guide
-        jumping = Recipe(blind._replace(guide=guide, patience=np.float32(MOST_PASSES)), Model(telegraph=True))
+        jumping = Recipe(blind._replace(guide=guide, patience=given(MOST_PASSES)), Model(telegraph=True))
         found = trial.fit(jumping)
         if ((found.values.terms.step > 0) & priors.sound(found)).sum() > 0.5 * misfit.sum():
             return Fitted(jumping, found)
@@ -141,8 +140,8 @@ def learn(trial: Trial, glances: Sequence[Glance], asked: Asked, *, dark: bool, 
     recipe, faulty = lessons.recipe, any(lessons.faults.values())
     model = recipe.model._replace(telegraph=asked != "paper" and not faulty)
     flagged = recipe.priors._replace(
-        flags=np.int32(
-            Status.STACK_FAULT * faulty + Status.ZERO_PEAK_AMBIGUOUS * ("narrow" in lessons.faults)
+        flags=given(
+            Status.STACK_FAULT * faulty + Status.ZERO_PEAK_AMBIGUOUS * ("narrow" in lessons.faults), np.int32
         )
     )
     return lessons._replace(recipe=recipe._replace(priors=flagged, model=model))

@@ -1,9 +1,10 @@
 """Learning the sensor's distributions of gain, bias and the camera model's terms from the survey's fits."""
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from pchem_jax.estimator.priors import BIAS_CELLS, BiasPrior, CameraPrior, Priors
+from pchem_jax.estimator.priors import BIAS_CELLS, BiasPrior, CameraPrior, Priors, given
 from pchem_jax.estimator.verdict import Verdict
 from pchem_jax.estimator.zero_peak import PEAKS, REACH
 from pchem_jax.kernels.spectrum import Guide
@@ -16,7 +17,7 @@ _BANDWIDTHS = (0.2, 0.12)  # e-, for a few pixels and for many
 _CELLS = 20  # an electron
 _FAR = np.arange(-32.0, 33.0)  # zero peaks, where the light is so bright that many are plausible
 _ROUNDS = 120
-_LEAST_SPREADS = (0.02, 0.02)  # of the bend and of a sharpness
+_LEAST_SPREAD = 0.02  # of the bend and of a sharpness
 
 
 def coarsely(value: float, step: float = 0.05) -> float:
@@ -113,10 +114,9 @@ def learn_bias(
     logs = np.full(BIAS_CELLS, np.log(floor), np.float32)
     logs[lowest : lowest + length] = np.log(density + floor)
     likeliest = first + logs.argmax() * step if typical > 0 else np.nan
-    numbers = np.array(
-        [first, step, likeliest, np.log(0.03 * typical) if typical > 0.3 else -np.inf], np.float32
-    )
-    return BiasPrior(*numbers[:2], logs, *numbers[2:]), peaks[(heights + logs[cells]).argmax(1)]
+    unusual = np.log(0.03 * typical) if typical > 0.3 else -np.inf
+    prior = BiasPrior(given(first), given(step), given(logs), given(likeliest), given(unusual))
+    return prior, peaks[(heights + logs[cells]).argmax(1)]
 
 
 def _without_mimics(
@@ -145,17 +145,18 @@ def learn_priors(
         return priors, lower
     priors, good = priors._replace(guide=guide), sound(seen)
     if good.sum() >= FEWEST_PIXELS:
-        priors = priors._replace(read_noise=np.float32(coarsely(median(values.read_noise[good]))))
+        priors = priors._replace(read_noise=given(coarsely(median(values.read_noise[good]))))
     rows = voters & seen.evidence.peaks & (seen.status & (Status.SATURATED | Status.CLIPPED) == 0)
     rows &= np.isfinite(values.gain)
     if rows.sum() < FEWEST_PIXELS:
         return priors, lower
-    bias, lower[rows] = learn_bias(values.bias[rows] - level, values.gain[rows], seen.evidence.heights[rows])
-    plain = rows & _without_mimics(seen, lower, bias.likeliest + level)
+    each = [np.asarray(part) for part in (values.bias - level, values.gain, seen.evidence.heights)]
+    bias, lower[rows] = learn_bias(*(part[rows] for part in each))
+    plain = rows & _without_mimics(seen, lower, float(bias.likeliest) + level)
     if max(0.3 * rows.sum(), FEWEST_PIXELS) < plain.sum() < 0.995 * rows.sum():
-        bias, _ = learn_bias(values.bias[plain] - level, values.gain[plain], seen.evidence.heights[plain])
+        bias, _ = learn_bias(*(part[plain] for part in each))
     priors = priors._replace(
-        bias=bias, exposure=np.float32(round(median((values.exposure[:, 0] + lower)[rows]), 2))
+        bias=bias, exposure=given(round(median((values.exposure[:, 0] + lower)[rows]), 2))
     )
     return priors, lower
 
@@ -165,7 +166,6 @@ def _narrowed(
     error: Float[np.ndarray, " pixels"],
     mean: float,
     spread: float,
-    least: float,
 ) -> tuple[float, float]:
     """The mean and spread of a term, from estimates that were made under a prior of ``mean`` and ``spread``.
 
@@ -175,7 +175,7 @@ def _narrowed(
     if (told := own > 0.3 / spread**2).sum() < max(FEWEST_PIXELS, 0.3 * len(own)):
         return mean, spread
     values, noise = ((found / error**2 - mean / spread**2)[told] / own[told]), 1 / own[told]
-    centre, true = median(values), max(robust_spread(values) ** 2 - median(noise), least**2)
+    centre, true = median(values), max(robust_spread(values) ** 2 - median(noise), _LEAST_SPREAD**2)
     for _ in range(5):
         weights, reach = 1 / (true + noise), 3.5 * np.sqrt(true + noise)
         apart = (values - centre).clip(-reach, reach)
@@ -183,20 +183,18 @@ def _narrowed(
         true = max(float((weights**2 * (apart**2 - noise)).sum() / (weights**2).sum()), 0.0)
     # What these pixels cannot tell of the mean and of the spread widens it.
     doubt = 1 / weights.sum() + np.sqrt(2 / (weights**2).sum())
-    return round(centre, 3), coarsely(min(np.sqrt(1.2 * true + doubt + least**2), 2 * spread), 0.1)
+    return round(centre, 3), coarsely(min(np.sqrt(1.2 * true + doubt + _LEAST_SPREAD**2), 2 * spread), 0.1)
 
 
 def learn_terms(seen: Verdict, prior: CameraPrior) -> CameraPrior:
     """The distributions of the bend and of each stack's sharpness, from fits under a wide ``prior``."""
     rows = sound(seen) & (seen.errors.terms.bend > 0)
-    terms, errors = seen.values.terms, seen.errors.terms
-    bend = _narrowed(terms.bend[rows], errors.bend[rows], prior.bend, prior.bend_spread, _LEAST_SPREADS[0])
+    terms, errors, wide = jax.tree.map(np.asarray, (seen.values.terms, seen.errors.terms, prior))
+    bend, spread = _narrowed(terms.bend[rows], errors.bend[rows], float(wide.bend), float(wide.bend_spread))
     each = zip(
-        terms.sharpness[rows].T,
-        errors.sharpness[rows].T,
-        prior.sharpness,
-        prior.sharpness_spread,
-        strict=True,
+        terms.sharpness[rows].T, errors.sharpness[rows].T, wide.sharpness, wide.sharpness_spread, strict=True
     )
-    sharpness = np.array([_narrowed(*stack, _LEAST_SPREADS[1]) for stack in each], np.float32)
-    return CameraPrior(*np.array(bend, np.float32), prior.bend_peaks, prior.shape_doubt, *sharpness.T)
+    sharpness, spreads = given(np.transpose([_narrowed(*stack) for stack in each]))
+    return prior._replace(
+        bend=given(bend), bend_spread=given(spread), sharpness=sharpness, sharpness_spread=spreads
+    )

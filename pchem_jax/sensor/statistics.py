@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float, Shaped, UInt16
+from jaxtyping import ArrayLike, Bool, Float, Shaped, UInt16
 
 from pchem_jax.status import Status
 
@@ -65,9 +65,9 @@ def quantiles(values: Values, *shares: float) -> list[float | None]:
     return [below + (above - below) * (place % 1) for place, (below, above) in zip(places, ends, strict=True)]
 
 
-def median(values: Values) -> float:
+def median(values: Float[ArrayLike, " n"]) -> float:
     """Of the finite values, or NaN without one."""
-    (found,) = quantiles(values, 0.5)
+    (found,) = quantiles(np.asarray(values), 0.5)
     return math.nan if found is None else found
 
 
@@ -148,8 +148,8 @@ def statistics(
 ) -> dict[str, Any]:
     """Flag counts over all pixels, and quantiles over those that are ok, or over all if none is.
 
-    Each of the ``quantities`` but ``loss`` is a map with a standard error. ``joint`` says that the variances of
-    several stacks give the gain where peaks do not.
+    Each of the ``quantities`` but ``loss`` is a map with a standard error. ``joint`` says that the
+    variances of several stacks give the gain where peaks do not.
     """
     status = sample["status"]
     ok = status == 0

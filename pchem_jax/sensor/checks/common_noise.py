@@ -1,4 +1,4 @@
-"""Noise that a whole row or a whole frame shares. It is part of each pixel's read noise, but does not average away."""
+"""Noise that a row or a frame shares. It is part of each pixel's read noise, but does not average away."""
 
 from typing import Any
 

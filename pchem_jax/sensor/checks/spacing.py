@@ -38,7 +38,7 @@ def _trend(
 ) -> tuple[list[int], np.ndarray, float]:
     """The first and last well-known gaps, a smooth curve's value at each, and the error of their difference.
 
-    The curve is a line or a decay, whichever fits best. Scatter about it, as uneven codes give, adds to the error.
+    The curve is a line or a decay. Scatter about it, as uneven codes give, adds to the error.
     """
     good = np.flatnonzero(errors < max(4 * errors.min(), 0.004, np.sort(errors)[1] * 1.01))[[0, -1]]
     weights, fits = 1 / (errors**2 + 0.001**2), []
