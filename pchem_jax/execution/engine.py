@@ -169,6 +169,14 @@ class Engine:
             None,
         )
 
+    def thinned(self, batch: Batch, every: int) -> Batch:
+        """The batch with only every so many of its pixels."""
+        if every == 1:
+            return batch
+        rows = np.arange(self.batch, dtype=np.int32)
+        rows[(rows % every > 0) | (rows >= len(batch.reference))] = -1
+        return batch._replace(data=batch.data._replace(row=self.traffic.send(rows, self.device)))
+
     def _frames(self, samples: PatchSamples, columns: slice) -> Array | np.ndarray:
         if (array := samples.source.array) is None:
             return next(samples.chunks())[:, columns]
@@ -201,6 +209,11 @@ class Engine:
         found: Verdict = packed.unpacked(self.traffic.fetch(packed.rows)[:, :pixels])
         bias = batch.reference + found.middle + found.values.bias
         return found._replace(values=found.values._replace(bias=bias)), fitted
+
+    def release(self, batch: Batch) -> None:
+        """Give the device its memory back before the next batch is made."""
+        if self.resident:
+            self.traffic.release(batch.data.table)
 
     def pooled(
         self, batch: Batch, included: Bool[Array, " batch"], stack: int, grid: Grid

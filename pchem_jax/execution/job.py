@@ -113,6 +113,7 @@ class TileJob:
                 )
                 with_peaks += int(np.count_nonzero(evidence.peaks))
                 zero_unseen += int(np.count_nonzero(evidence.peaks & ~evidence.zero_seen))
+            engine.release(batch)
         record = Record(
             start=self.tile.start,
             stop=self.tile.stop,

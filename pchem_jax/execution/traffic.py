@@ -23,6 +23,9 @@ class Traffic:
     def fetch(self, tree: PyTree) -> PyTree:
         return jax.tree.map(np.asarray, tree)
 
+    def release(self, array: jax.Array) -> None:
+        array.delete()
+
 
 class CountedTraffic(Traffic):
     """Counts bytes and waits. It also waits for each program, so that its time is known."""
@@ -55,6 +58,12 @@ class CountedTraffic(Traffic):
     def fetch(self, tree: PyTree) -> PyTree:
         self.waits += len(jax.tree.leaves(tree))
         return super().fetch(tree)
+
+    def release(self, array: jax.Array) -> None:
+        """Freeing a device's memory is the device's time, though a CPU does it on the calling thread."""
+        began = time.perf_counter()
+        super().release(array)
+        self.device_seconds += time.perf_counter() - began
 
 
 counted: contextvars.ContextVar[CountedTraffic | None] = contextvars.ContextVar("counted", default=None)

@@ -11,6 +11,8 @@ from pchem_jax.estimator.whole import Start
 from pchem_jax.execution.engine import Engine, Recipe
 from pchem_jax.execution.samples import Samples
 
+_FEW = 200
+
 
 class Trial:
     def __init__(self, engine: Engine, stacks: Sequence[Samples], pixels: int, level: float) -> None:
@@ -22,8 +24,12 @@ class Trial:
         self._batches = [engine.place(stacks, found, level) for found in self._histograms]
         self.pixels, self.stacks, self.level = pixels, len(stacks), level
 
-    def fit(self, recipe: Recipe, start: Start = "auto") -> Verdict:
-        parts = [self._engine.fit(batch, recipe, start)[0] for batch in self._batches]
+    def fit(self, recipe: Recipe, start: Start = "auto", *, few: bool = False) -> Verdict:
+        """With ``few``, only some 200 pixels are fitted, and the others are left without values."""
+        every = max(self.pixels // _FEW, 1) if few else 1
+        parts = [
+            self._engine.fit(self._engine.thinned(batch, every), recipe, start)[0] for batch in self._batches
+        ]
         found: Verdict = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
         return found
 

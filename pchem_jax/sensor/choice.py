@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from pchem_jax.estimator.priors import CameraPrior, given, no_priors
+from pchem_jax.estimator.priors import MOST_PASSES, CameraPrior, Priors, given, no_priors
 from pchem_jax.estimator.verdict import Verdict
 from pchem_jax.estimator.whole import Model
 from pchem_jax.execution.engine import Recipe
@@ -21,6 +21,7 @@ BEND_PEAKS = (2.0, 3.0, 4.0, 5.0, 6.0, 8.0, 11.0, 15.0)
 """The lengths of the bend that are tried. One light level cannot choose, and takes the fourth."""
 
 _SHAPE_DOUBTS = (0.15, 0.1)  # where the length of the bend is assumed, and where it was chosen
+_PASSES = 10
 _WIDE = 0.3  # the spread of the bend and of the sharpness, before the sensor's own is known
 _BROKEN = Status.STUCK | Status.SATURATED | Status.CLIPPED | Status.NO_DATA | Status.OUTLIERS
 
@@ -34,6 +35,11 @@ class Margin(NamedTuple):
 
     def exceeds(self, needed: float) -> bool:
         return self.size > needed + 3 * self.error
+
+
+def for_survey(pixels: int, stacks: int) -> Priors:
+    """No priors; and among many pixels, no waiting for the few that are slow."""
+    return no_priors(stacks)._replace(patience=given(_PASSES if pixels >= 256 else MOST_PASSES))
 
 
 def shows_strain(seen: Verdict) -> bool:
@@ -114,15 +120,18 @@ def wide_recipe(seen: Verdict, stacks: int, *, telegraph: bool) -> Recipe:
 def with_best_bend(trial: Trial, recipe: Recipe, seen: Verdict) -> tuple[Recipe, Verdict]:
     """Make the bend longer, or else shorter, for as long as the pixels clearly prefer it."""
     at = first = BEND_PEAKS.index(float(recipe.priors.camera.bend_peaks))
+    best = seen
     for direction in (1, -1):
         while 0 <= at + direction < len(BEND_PEAKS):
             camera = recipe.priors.camera._replace(bend_peaks=given(BEND_PEAKS[at + direction]))
             other = recipe._replace(priors=recipe.priors._replace(camera=camera))
-            found = trial.fit(other)
-            if not (ahead := margin(found, seen)).size > ahead.error:
+            found = trial.fit(other, few=True)
+            if not (ahead := margin(found, best)).size > ahead.error:
                 break
-            at, recipe, seen = at + direction, other, found
+            at, recipe, best = at + direction, other, found
         if at != first:
             break
     camera = recipe.priors.camera._replace(shape_doubt=given(_SHAPE_DOUBTS[1]))
-    return recipe._replace(priors=recipe.priors._replace(camera=camera)), seen
+    return recipe._replace(priors=recipe.priors._replace(camera=camera)), seen if at == first else trial.fit(
+        recipe
+    )

@@ -125,12 +125,12 @@ def _offsets(trial: Trial, gain: Float[np.ndarray, " pixels"]) -> tuple[float, f
 
 def _refined(trial: Trial, recipe: Recipe, gain: float) -> Fitted:
     """Move the dark stack on until the lit ones no longer pull at it."""
-    seen = trial.fit(recipe)
+    seen = trial.fit(recipe, few=True)
     pull = median(np.asarray(seen.evidence.pulls)[seen.evidence.peaks, -1, 0])
     if not 0.01 < abs(pull) < 0.4:
         return Fitted(recipe, seen)
     recipe = recipe._replace(dark_offset=recipe.dark_offset + pull / gain)
-    return Fitted(recipe, trial.fit(recipe))
+    return Fitted(recipe, trial.fit(recipe, few=True))
 
 
 def dark_offset(trial: Trial, paper: Recipe, camera: Fitted) -> Fitted | None:

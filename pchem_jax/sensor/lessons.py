@@ -22,7 +22,6 @@ from pchem_jax.status import Status
 Asked: TypeAlias = Literal["auto", "paper", "camera"]
 
 _MANY = 0.12  # of the pixels
-_PASSES = 8  # among many pixels, the few slow ones are not worth waiting for
 
 
 class Lessons(NamedTuple):
@@ -54,7 +53,7 @@ class Lessons(NamedTuple):
 
 def _under_the_paper(trial: Trial, *, telegraph: bool) -> Fitted:
     """Fit blind; again with a guide to the gain if many pixels need one; and with jumps if many misfit."""
-    blind = no_priors(trial.stacks)._replace(patience=given(_PASSES if trial.pixels >= 256 else MOST_PASSES))
+    blind = choice.for_survey(trial.pixels, trial.stacks)
     recipe = Recipe(blind, Model())
     seen = trial.fit(recipe)
     if seen.evidence.peaks.mean() < 0.8 and (guide := priors.learn_gain(seen)):
@@ -75,6 +74,7 @@ def _against_the_camera(
 ) -> tuple[Fitted, choice.Margin]:
     """The better of the two models, or the one that was asked for, with the dark stack moved if it is off."""
     recipe = choice.wide_recipe(paper.seen, trial.stacks, telegraph=paper.recipe.model.telegraph)
+    recipe = recipe._replace(priors=recipe.priors._replace(patience=paper.recipe.priors.patience))
     camera = Fitted(recipe, trial.fit(recipe))
     margin = choice.margin(camera.seen, paper.seen, choice.free_terms(camera.seen, recipe.priors.camera))
     needed = margin.exceeds(choice.NEEDED_GAIN)
@@ -84,9 +84,10 @@ def _against_the_camera(
     suspect = dark and (needed or priors.sound(paper.seen).mean() < 0.7)
     if suspect and (moved := faults.dark_offset(trial, plain, camera)):
         if asked == "auto" or moved.recipe.model.camera == (asked == "camera"):
-            return moved, margin
-        other = (recipe if asked == "camera" else plain)._replace(dark_offset=moved.recipe.dark_offset)
-        return Fitted(other, trial.fit(other)), margin
+            recipe = moved.recipe
+        else:
+            recipe = (recipe if asked == "camera" else plain)._replace(dark_offset=moved.recipe.dark_offset)
+        return Fitted(recipe, trial.fit(recipe)), margin
     chosen = asked == "camera" or (asked == "auto" and (needed or choice.bends_alike(camera.seen)))
     return camera if chosen and margin.pixels else paper, margin
 
