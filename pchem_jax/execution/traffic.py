@@ -3,7 +3,8 @@
 import contextvars
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -38,6 +39,12 @@ class CountedTraffic(Traffic):
         """The survey is over. Its bytes still count, but its waits and its time belong to no tile."""
         self.waits, self.device_seconds, self.began = 0, 0.0, time.perf_counter()
 
+    @contextmanager
+    def _on_device(self) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
+        self.device_seconds += time.perf_counter() - began
+
     def _count(self, tree: PyTree) -> None:
         with self._lock:
             self.sent += sum(
@@ -46,14 +53,13 @@ class CountedTraffic(Traffic):
 
     def send(self, tree: PyTree, device: jax.Device) -> PyTree:
         self._count(tree)
-        return super().send(tree, device)
+        with self._on_device():
+            return super().send(tree, device)
 
     def run(self, program: Callable[..., PyTree], arguments: tuple[Any, ...], device: jax.Device) -> PyTree:
         self._count(arguments)
-        began = time.perf_counter()
-        results = jax.block_until_ready(super().run(program, arguments, device))
-        self.device_seconds += time.perf_counter() - began
-        return results
+        with self._on_device():
+            return jax.block_until_ready(super().run(program, arguments, device))
 
     def fetch(self, tree: PyTree) -> PyTree:
         self.waits += len(jax.tree.leaves(tree))
@@ -61,9 +67,8 @@ class CountedTraffic(Traffic):
 
     def release(self, array: jax.Array) -> None:
         """Freeing a device's memory is the device's time, though a CPU does it on the calling thread."""
-        began = time.perf_counter()
-        super().release(array)
-        self.device_seconds += time.perf_counter() - began
+        with self._on_device():
+            super().release(array)
 
 
 counted: contextvars.ContextVar[CountedTraffic | None] = contextvars.ContextVar("counted", default=None)

@@ -11,7 +11,7 @@ from pchem_jax.estimator.whole import Start
 from pchem_jax.execution.engine import Engine, Recipe
 from pchem_jax.execution.samples import Samples
 
-_FEW = 200
+_FEW = 128
 
 
 class Trial:
@@ -25,7 +25,7 @@ class Trial:
         self.pixels, self.stacks, self.level = pixels, len(stacks), level
 
     def fit(self, recipe: Recipe, start: Start = "auto", *, few: bool = False) -> Verdict:
-        """With ``few``, only some 200 pixels are fitted, and the others are left without values."""
+        """With ``few``, only some 128 pixels are fitted, and the others are left without values."""
         every = max(self.pixels // _FEW, 1) if few else 1
         parts = [
             self._engine.fit(self._engine.thinned(batch, every), recipe, start)[0] for batch in self._batches

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float, Int
 
-from pchem_jax.estimator.priors import MOST_PASSES, given, no_priors
+from pchem_jax.estimator.priors import given, no_priors
 from pchem_jax.estimator.verdict import Verdict
 from pchem_jax.estimator.whole import Model
 from pchem_jax.execution.engine import Recipe
@@ -21,6 +21,7 @@ from pchem_jax.status import Status
 
 Asked: TypeAlias = Literal["auto", "paper", "camera"]
 
+_JUMPING_PASSES = 16
 _MANY = 0.12  # of the pixels
 
 
@@ -62,10 +63,11 @@ def _under_the_paper(trial: Trial, *, telegraph: bool) -> Fitted:
     misfit = seen.status & Status.MISFIT != 0
     if telegraph and misfit.mean() > _MANY and (seen.evidence.comb_gain > 0).mean() > _MANY:
         guide = choice.wide_recipe(seen, trial.stacks, telegraph=False).priors.guide
-        jumping = Recipe(blind._replace(guide=guide, patience=given(MOST_PASSES)), Model(telegraph=True))
-        found = trial.fit(jumping)
-        if ((found.values.terms.step > 0) & priors.sound(found)).sum() > 0.5 * misfit.sum():
-            return Fitted(jumping, found)
+        jumping = Recipe(blind._replace(guide=guide, patience=given(_JUMPING_PASSES)), Model(telegraph=True))
+        found = trial.fit(jumping, few=True)
+        tried = found.iterations > 0
+        if ((found.values.terms.step > 0) & priors.sound(found)).sum() > 0.5 * (misfit & tried).sum():
+            return Fitted(jumping, trial.fit(jumping))
     return Fitted(recipe, seen)
 
 
