@@ -210,22 +210,17 @@ class Engine:
         bias = batch.reference + found.middle + found.values.bias
         return found._replace(values=found.values._replace(bias=bias)), fitted
 
-    def release(self, batch: Batch) -> None:
-        """Give the device its memory back before the next batch is made."""
-        if self.resident:
-            self.traffic.release(batch.data.table)
-
     def pooled(
         self, batch: Batch, included: Bool[Array, " batch"], stack: int, grid: Grid
     ) -> Int[np.ndarray, " bins"]:
-        """The sum of some pixels' histograms of one stack."""
+        """The sum of some pixels' histograms of one stack. This is the last use of the batch."""
         edge = grid.first - grid.width / 2
         if self.resident:
             where = np.array([edge - batch.level, grid.width], np.float32)
-            total: np.ndarray = self.call(
-                programs.pool_histograms, batch.data, included, where, stack, grid.bins
-            )
-            return total.astype(np.int64)
+            pooled = self.run(programs.pool_histograms, batch.data, included, where, stack, grid.bins)
+            self.traffic.release(batch.data.table)
+            total: np.ndarray = self.traffic.fetch(pooled).astype(np.int64)
+            return total
         assert batch.host is not None
         (window, ends), total = batch.host.binned[stack], np.zeros(grid.bins, np.int64)
         lower, widths = (batch.host.edges(stack) - edge) / grid.width, window.width.astype(float) / grid.width

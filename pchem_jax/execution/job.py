@@ -107,13 +107,12 @@ class TileJob:
                 found, evidence = job.describe(verdict), verdict.evidence
                 for name, column in columns.items():
                     column[part] = found[name]
-                histogram += engine.pooled(batch, fitted, job.main, job.grid)
                 kept += int(
                     np.rint(evidence.kept[:, job.main]).sum(where=np.isfinite(found["gain"]), dtype=float)
                 )
                 with_peaks += int(np.count_nonzero(evidence.peaks))
                 zero_unseen += int(np.count_nonzero(evidence.peaks & ~evidence.zero_seen))
-            engine.release(batch)
+                histogram += engine.pooled(batch, fitted, job.main, job.grid)
         record = Record(
             start=self.tile.start,
             stop=self.tile.stop,
