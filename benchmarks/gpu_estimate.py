@@ -22,7 +22,7 @@ ASSUMED = {"arithmetic": 20e12, "device memory": 1e12, "the bus": 12e9, "the dis
 
 
 def main() -> None:
-    counted = count_gpu_path(SHAPE, FRAMES, 5, "auto", dark=False)
+    counted = count_gpu_path(SHAPE, FRAMES, 3, "auto", dark=False)
     stack = pj.simulate("quest", shape=SHAPE, frames=FRAMES).stack
     passes = float(pj.characterize(stack).iterations.mean())
     piece = Histogram(np.ones(PIECE, np.float32), 0.0, 1.0, 0.0, 1e3)
