@@ -75,16 +75,14 @@ def count_gpu_path(
         return counter, time.perf_counter() - counter.began - elsewhere, summary
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        work()
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+    work()
+    compilations = len(compiled)
     runs = [(*work(), timed(lambda: yardstick(simulated.stack))[0]) for _ in range(repeats)]
     counter, _, summary, _ = runs[-1]
     tiles = sum(summary["device"]["tiles"].values())
     return {
         "host_yardsticks": statistics.median(host / seconds for _, host, _, seconds in runs),
-        "compilations": len(compiled),
+        "compilations": compilations,
         "waits_per_tile": counter.waits / tiles,
         "sent_over_stack": counter.sent / sum(stack.nbytes for stack in stacks if stack is not None),
         "tiles": tiles,

@@ -132,8 +132,9 @@ def test_lossy_fits(tmp_path, dtype, lossless, lossy):
 
 @pytest.mark.filterwarnings("ignore:Numcodecs codecs are not in the Zarr version 3")
 def test_lossy_hdf5_and_zarr(tmp_path):
-    write_hdf5(path := tmp_path / "a.h5", scaleoffset=0)
-    assert_reads(path, FRAMES)
+    narrow = FRAMES // 16  # older HDF5 cannot read back values that fill their type
+    write_hdf5(path := tmp_path / "a.h5", narrow, scaleoffset=0)
+    assert_reads(path, narrow)
     for data in (FRAMES, FRAMES / 7):
         write_hdf5(path, data, scaleoffset=2)
         assert_refused(path, "lossy")
