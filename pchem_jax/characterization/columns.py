@@ -3,14 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Shaped
 
 from pchem_jax.estimator.verdict import Values, Verdict
+from pchem_jax.execution.job import Columns
 from pchem_jax.results.model import map_name
 from pchem_jax.results.response import loss
 from pchem_jax.units import map_units, quantity_units
-
-Columns = dict[str, Shaped[np.ndarray, " pixels"]]
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from pchem_jax.characterization.columns import Columns, Roles, columns
+from pchem_jax.characterization.columns import Roles, columns
 from pchem_jax.characterization.request import checked_model, checked_roles, checked_start, start_in_order
 from pchem_jax.errors import InputError
 from pchem_jax.execution.devices import cpu_device
 from pchem_jax.execution.engine import make_engines
+from pchem_jax.execution.job import Columns
 from pchem_jax.execution.samples import CountedValues
 from pchem_jax.execution.trial import Trial
 from pchem_jax.kernels.camera_scores import bend_shape
