@@ -11,16 +11,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from pchem_jax.estimator.climb import HOPELESS, MIN_SIGMA, Start, bounded
-from pchem_jax.estimator.gathering import repeat
-from pchem_jax.estimator.histograms import Pixel, over_bins
+from pchem_jax.estimator.histograms import Pixel
+from pchem_jax.estimator.passes import for_each_stack, over_bins
 from pchem_jax.estimator.priors import CameraPrior
 from pchem_jax.estimator.results import Fit, Shape, Terms, peak_strength
 from pchem_jax.kernels import scoring
-from pchem_jax.kernels.camera import SHARPNESS, Electrons, Tally, tally
+from pchem_jax.kernels.camera import SHARPNESS, Electrons, Tally, tally, totals
 from pchem_jax.kernels.camera_scores import (
     PLAIN,
-    Counts,
     Scores,
+    Trial,
     bend_share,
     evaluate,
     jump_shares,
@@ -44,15 +44,10 @@ class _Point(NamedTuple):
         return (self.own * other.own).sum() + (self.shared * other.shared).sum()
 
 
-class _Given(NamedTuple):
-    pixel: Pixel
-    prior: CameraPrior
+class Climb(NamedTuple):
     centre: Float[Array, " stacks"]
     patience: Scalar
     to_beat: Scalar
-
-
-class _State(NamedTuple):
     best: _Point
     sums: Float[Array, "stacks sums"]  # of the best
     trial: _Point
@@ -118,36 +113,37 @@ def _system(point: _Point, scores: Scores, prior: CameraPrior) -> _System:
     )
 
 
-def _tallies(point: _Point, centre: Float[Array, " stacks"]) -> tuple[Electrons, Tally]:
-    electrons = Electrons(centre, *point.own.T)
-    return electrons, jax.vmap(tally)(electrons)
-
-
-def _moved(point: _Point, step: _Point, length: Scalar, given: _Given) -> tuple[_Point, Scalar]:
+def _moved(
+    point: _Point, step: _Point, length: Scalar, centre: Float[Array, " stacks"], pixel: Pixel
+) -> tuple[_Point, Scalar]:
     """``length`` times a step, or less where the peaks would slide past one another."""
-    (shift, stretch), centre = step.shared[:2] / point.shared[1], given.centre
+    shift, stretch = step.shared[:2] / point.shared[1]
     slide = (jnp.abs(shift + centre * stretch) + jnp.sqrt(centre) * jnp.abs(stretch)).max()
     others = jnp.abs(step.shared[2:]) / jnp.array(_LARGEST_MOVES[: len(step.shared) - 2], jnp.float32)
     length = jnp.minimum(length, 1 / jnp.maximum(jnp.maximum(slide / 0.25, others.max()), 1e-6))
     reach = jnp.stack([1.5 / jnp.sqrt(centre), 0.4 * point.own[:, 1]], 1)
     own = point.own + jnp.clip(length * step.own, -reach, reach)
     own = jnp.stack([jnp.maximum(own[:, 0], -13.0), own[:, 1].clip(*SHARPNESS)], 1)
-    least = 2 * jnp.log(MIN_SIGMA * given.pixel.bins.width.min())
+    least = 2 * jnp.log(MIN_SIGMA * pixel.bins.width.min())
     return _Point(own, (point.shared + length * step.shared).at[2].max(least)), length
 
 
-def _advance(_: Bool[Array, ""], state: _State, given: _Given) -> tuple[_State, Bool[Array, ""]]:
+def advance(
+    real: Bool[Array, ""], state: Climb, pixel: Pixel, prior: CameraPrior
+) -> tuple[Climb, Bool[Array, ""]]:
     """Judge the trial, and propose the next."""
-    pixel, prior, centre, patience, to_beat = given
-    electrons, tallies = _tallies(state.trial, centre)
-    counts = Counts(electrons, tallies.log_total, tallies.mean, (tallies.weights * tallies.poisson).sum(1))
-    tried = over_bins(
-        pixel, lambda own, piece: evaluate(own, state.trial.shared, prior.bend_peaks, piece), counts
+    centre, patience, to_beat = state[:3]
+    electrons = Electrons(centre, *state.trial.own.T)
+    each = Trial(
+        electrons, jax.vmap(totals)(electrons), *for_each_stack(pixel, (state.trial.shared, prior.bend_peaks))
     )
+    tried = over_bins(real, pixel, evaluate, state.sums.shape[1], each, rare=len(state.best.shared) > PLAIN)
     gained = (
         (tried[:, 0] - state.sums[:, 0]).sum() - _penalty(state.trial, prior) + _penalty(state.best, prior)
     )
-    rose = (gained > -5e-7 * (tried[:, 1] * (4 + centre)).sum()) & jnp.isfinite(tried.sum())
+    rose = (gained > -5e-7 * (tried[:, 1] * (4 + centre)).sum()) & jnp.isfinite(
+        tried[:, :2].sum() + tried[:, -1].sum()
+    )
     best, sums = select(rose, (state.trial, tried), (state.best, state.sums))
 
     scores = Scores.of(sums, len(best.shared))
@@ -163,14 +159,16 @@ def _advance(_: Bool[Array, ""], state: _State, given: _Given) -> tuple[_State, 
     length = jnp.where(
         rose, jnp.where(state.slope > 0, 1 / jnp.clip(curved, 0.5, 4.0), 1.0), state.length / 3
     )
-    trial, length = _moved(best, step, jnp.where(converged, jnp.minimum(length, 1.0), length), given)
+    trial, length = _moved(best, step, jnp.where(converged, jnp.minimum(length, 1.0), length), centre, pixel)
 
     noise = jnp.exp(best.shared[2] / 2) / best.shared[1]
     going = ~converged & (state.passes + 1 < patience) & jnp.isfinite(rise + sums[:, 0].sum())
     going &= (peak_strength(scores.kept.sum(), noise) > HOPELESS / 4) & (length > 1e-3)
     going &= (state.passes < 3) | (sums[:, 0].sum() - _penalty(best, prior) + 3 * rise + 3 > to_beat)
     along = slope.dot(jax.tree.map(jnp.subtract, trial, best))
-    return _State(best, sums, trial, length, along, rise, state.passes + 1, converged), going
+    return Climb(
+        centre, patience, to_beat, best, sums, trial, length, along, rise, state.passes + 1, converged
+    ), going
 
 
 def _model_error(tallies: Tally, kept: Float[Array, " stacks"], bend: Scalar, prior: CameraPrior) -> Scalar:
@@ -200,13 +198,13 @@ def _jumps(shared: Float[Array, " shared"], covariance: Float[Array, "shared sha
     return [jnp.abs(shared[4]), share, balance, jnp.sqrt(covariance[4, 4]), error, 0 * error]
 
 
-def _describe(state: _State, given: _Given) -> Fit:
+def describe(state: Climb, prior: CameraPrior) -> Fit:
     point, scores = (
         select(state.converged, state.trial, state.best),
         Scores.of(state.sums, len(state.best.shared)),
     )
-    _, inverse_own, lean, covariance = _system(state.best, scores, given.prior)
-    tallies, kept = _tallies(point, given.centre)[1], jnp.maximum(scores.kept, 1e-3)
+    _, inverse_own, lean, covariance = _system(state.best, scores, prior)
+    tallies, kept = jax.vmap(tally)(Electrons(state.centre, *point.own.T)), jnp.maximum(scores.kept, 1e-3)
     exposure, dispersion = tallies.mean, tallies.variance / tallies.mean
 
     def errors_of(slopes: Float[Array, "stacks 2"]) -> Float[Array, "2 stacks"]:
@@ -226,7 +224,7 @@ def _describe(state: _State, given: _Given) -> Fit:
     dispersion_error = errors_of((of_variance - dispersion[:, None] * of_mean) / exposure[:, None])[0]
 
     gain, sigma, bend = 1 / point.shared[1], jnp.exp(point.shared[2] / 2), point.shared[3]
-    shape_error = _model_error(tallies, kept, bend, given.prior)
+    shape_error = _model_error(tallies, kept, bend, prior)
     relative = covariance[1, 1] * gain**2 + shape_error**2
     of_noise = jnp.sqrt(jnp.abs(relative + covariance[2, 2] / 4 - covariance[1, 2] * gain))
     errors = scoring.Errors(
@@ -250,10 +248,10 @@ def _describe(state: _State, given: _Given) -> Fit:
             scores.slope[:, 2:5:2] * units, jnp.diagonal(scores.information, 0, 1, 2)[:, 2:5:2] * units**2
         ),
     )
-    jumps, penalty = _jumps(point.shared, covariance), _penalty(point, given.prior)
+    jumps, penalty = _jumps(point.shared, covariance), _penalty(point, prior)
     height = (
         scores.log_likelihood.sum()
-        - _penalty(state.best, given.prior)
+        - _penalty(state.best, prior)
         + jnp.where(state.converged, state.rise, 0.0)
     )
     return Fit(
@@ -276,14 +274,10 @@ def _describe(state: _State, given: _Given) -> Fit:
     )
 
 
-def climb(
-    pixel: Pixel,
-    start: Start,
-    prior: CameraPrior,
-    jumps: Float[Array, " 3"] | None = None,
-    to_beat: Scalar | float = -jnp.inf,
-) -> Fit:
-    """The nearest maximum. ``jumps`` starts a telegraph fit: the step, and the log odds of down and up.
+def begin(
+    start: Start, prior: CameraPrior, to_beat: Scalar, jumps: Float[Array, " 3"] | None = None
+) -> Climb:
+    """``jumps`` starts a telegraph fit: the step, and the log odds of down and up.
 
     A climb that clearly will not reach the height ``to_beat`` is given up.
     """
@@ -291,8 +285,17 @@ def climb(
     electrons, zero = Electrons.poisson(jnp.maximum(exposure, 0.01)), jnp.float32(0)
     shared = jnp.stack([bias, 1 / gain, 2 * jnp.log(sigma), prior.bend, *(() if jumps is None else jumps)])
     first = _Point(jnp.stack([electrons.tilt, prior.sharpness], 1), shared)
-    nothing = jnp.zeros((pixel.stacks, sum_count(len(shared))), jnp.float32).at[:, 0].set(-jnp.inf)
-    given = _Given(pixel, prior, electrons.centre, start.patience, jnp.float32(to_beat))
-    state = _State(first, nothing, first, zero + 1, zero, zero + jnp.inf, zero, zero > 0)
-    lanes = pixel.lanes.passes if jumps is None else pixel.lanes.rare
-    return _describe(repeat(start.patience > 0, _advance, state, given, lanes), given)
+    nothing = jnp.zeros((len(exposure), sum_count(len(shared))), jnp.float32).at[:, 0].set(-jnp.inf)
+    return Climb(
+        electrons.centre,
+        start.patience,
+        to_beat,
+        first,
+        nothing,
+        first,
+        zero + 1,
+        zero,
+        zero + jnp.inf,
+        zero,
+        zero > 0,
+    )

@@ -4,14 +4,14 @@ Plain EM slows to hundreds of steps as the peaks blur. Each pass here tries Fish
 where that lowers the likelihood takes the EM step instead, which cannot.
 """
 
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from pchem_jax.estimator.gathering import repeat, when
-from pchem_jax.estimator.histograms import Pixel, over_bins
+from pchem_jax.estimator.histograms import Pixel
+from pchem_jax.estimator.passes import for_each_stack, over_bins
 from pchem_jax.estimator.results import Fit, Shape, peak_strength, plain_terms
 from pchem_jax.kernels import scoring
 from pchem_jax.kernels.em import m_step
@@ -34,10 +34,12 @@ _NEAR, _WIDE = 0.53, 1.4  # e- of read noise, up to which k-grids of half-width 
 class Start(NamedTuple):
     parameters: Parameters
     held: Bool[Array, " stacks"]  # exposures that the data cannot show, kept at their start
-    patience: Scalar  # passes; none if there is nothing to climb
+    patience: Scalar  # passes
 
 
-class _State(NamedTuple):
+class Climb(NamedTuple):
+    held: Bool[Array, " stacks"]
+    patience: Scalar
     best: Parameters
     sums: Float[Array, f"stacks {SUMS}"]  # of the best
     trial: Parameters
@@ -47,45 +49,26 @@ class _State(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def _on_grid(half_width: int | None) -> Callable[[tuple[Pixel, Parameters]], Float[Array, f"stacks {SUMS}"]]:
-    def sums(given: tuple[Pixel, Parameters]) -> Float[Array, f"stacks {SUMS}"]:
-        pixel, trial = given
-        return over_bins(
-            pixel,
-            lambda own, piece: evaluate(trial._replace(exposure=own), piece, half_width),
-            trial.exposure,
-        )
-
-    return sums
-
-
-_NARROW, _MIDDLING, _ANY = _on_grid(2), _on_grid(7), _on_grid(None)
-
-
-def _on_wide_grids(real: Bool[Array, ""], _: Array, given: tuple[Pixel, Parameters]) -> tuple[Array, None]:
-    (pixel, trial), sums = given, jnp.zeros((given[0].stacks, SUMS), jnp.float32)
-    wide = trial.sigma * trial.gain > _WIDE
-    sums = when(real & ~wide, _MIDDLING, given, sums, pixel.lanes.rare)
-    return when(real & wide, _ANY, given, sums, pixel.lanes.rare), None
+_NARROW, *_WIDER = (functools.partial(evaluate, half_width=each) for each in (2, 7, None))
 
 
 def _one_pass(real: Bool[Array, ""], pixel: Pixel, trial: Parameters) -> Float[Array, f"stacks {SUMS}"]:
     """One stack alone is given up before it outgrows the narrow k-grid."""
-    sums, noisy = _NARROW((pixel, trial)), real & (trial.sigma * trial.gain > _NEAR)
-    return (
-        sums if pixel.stacks == 1 else repeat(noisy, _on_wide_grids, sums, (pixel, trial), pixel.lanes.passes)
-    )
+    each = Parameters(trial.exposure, *for_each_stack(pixel, trial[1:]))
+    grid = jnp.int32(0) + (trial.sigma * trial.gain > _NEAR) + (trial.sigma * trial.gain > _WIDE)
+    sums = over_bins(real & ((grid == 0) | (pixel.stacks == 1)), pixel, _NARROW, SUMS, each)
+    for index, wider in enumerate(_WIDER if pixel.stacks > 1 else (), 1):
+        sums += over_bins(real & (grid == index), pixel, wider, SUMS, each, rare=True)
+    return sums
 
 
-def _advance(
-    real: Bool[Array, ""], state: _State, given: tuple[Pixel, Bool[Array, " stacks"], Scalar]
-) -> tuple[_State, Bool[Array, ""]]:
+def advance(real: Bool[Array, ""], state: Climb, pixel: Pixel) -> tuple[Climb, Bool[Array, ""]]:
     """Judge the trial, and propose the next."""
-    pixel, held, patience = given
+    held, patience = state.held, state.patience
     tried = _one_pass(real, pixel, state.trial)
     rounding = 2e-7 * (tried[:, 1] * (4 + state.trial.exposure)).sum()
     rose = (state.slope < 0) | (tried[:, 0].sum() > state.sums[:, 0].sum() - rounding)
-    rose &= jnp.isfinite(tried.sum())
+    rose &= jnp.isfinite(tried[:, :2].sum() + tried[:, 16].sum())
     best, sums = select(rose, (state.trial, tried), (state.best, state.sums))
     statistics, information, _ = Evaluation.of(sums, best)
     blocks, gradient = (
@@ -116,14 +99,14 @@ def _advance(
         noise = best.sigma * best.gain
         going &= (noise < _NEAR) & (peak_strength(statistics.samples[0], noise) > HOPELESS)
     slope = jnp.where(rose, gradient.along(step), -1.0)
-    return _State(best, sums, trial, step, slope, state.passes + 1, converged), going
+    return Climb(held, patience, best, sums, trial, step, slope, state.passes + 1, converged), going
 
 
-def _describe(state: _State, pixel: Pixel, held: Bool[Array, " stacks"]) -> Fit:
+def describe(state: Climb, pixel: Pixel) -> Fit:
     s, information, compared = Evaluation.of(state.sums, state.best)
     blocks, kept = scoring.curvature(information, state.best.exposure), jnp.maximum(s.samples, 1e-3)
     # The errors allow for an exposure that is held at zero being about an electron.
-    errors = scoring.standard_errors(state.best, blocks._replace(own=blocks.own + held), s.samples)
+    errors = scoring.standard_errors(state.best, blocks._replace(own=blocks.own + state.held), s.samples)
     slopes = scoring.gradient(s, pixel.bins.blur).shared[:, ::2]
     shape = Shape(
         s.samples,
@@ -146,7 +129,7 @@ def _describe(state: _State, pixel: Pixel, held: Bool[Array, " stacks"]) -> Fit:
         jnp.float32(0),
         state.passes,
         state.converged,
-        held,
+        state.held,
     )
 
 
@@ -158,13 +141,8 @@ def bounded(start: Parameters) -> Parameters:
     )
 
 
-def climb(pixel: Pixel, start: Start) -> Fit:
-    """The nearest maximum of the likelihood."""
+def begin(pixel: Pixel, start: Start) -> Climb:
     first, zero = bounded(start.parameters), jnp.float32(0)
     nothing = jnp.zeros((pixel.stacks, SUMS), jnp.float32).at[:, 0].set(-jnp.inf)
     still = scoring.Step(jnp.zeros(pixel.stacks, jnp.float32), jnp.zeros(3, jnp.float32), zero)
-    state = _State(first, nothing, first, still, zero, zero, zero > 0)
-    given = pixel, start.held, start.patience
-    return _describe(
-        repeat(start.patience > 0, _advance, state, given, pixel.lanes.passes), pixel, start.held
-    )
+    return Climb(start.held, start.patience, first, nothing, first, still, zero, zero, zero > 0)

@@ -1,14 +1,13 @@
 """Loops and branches of one pixel that stay cheap under ``vmap``.
 
 A vmapped ``while_loop`` runs every pixel for as long as the slowest, and a vmapped ``cond`` runs both
-branches for all. These two keep a stack of the unfinished pixels on the device instead, and work through it
-in dense blocks. A pixel's result does not depend on which others share its block.
+branches for all. These list the pixels that have work left, on the device, and go through the list in dense
+blocks. A pixel's result does not depend on which others share its block.
 """
 
-import functools
 import math
 from collections.abc import Callable
-from typing import TypeAlias, TypeVar
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,128 +15,259 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 State = TypeVar("State")
+Inner = TypeVar("Inner")
 Given = TypeVar("Given")
+Shared = TypeVar("Shared")
 
-Step: TypeAlias = Callable[[Bool[Array, ""], State, Given], tuple[State, Bool[Array, ""] | None]]
-"""``step(real, state, given)``. A spare lane is not ``real``, and should start no loops of its own."""
+Rows: TypeAlias = Int[Array, " lanes"]
 
 _LARGEST_PACKED = 512  # numbers a pixel; a larger array is gathered on its own
+_WIDEST_SCATTER = 48  # numbers, above which a CPU would take several calls for each row
 
 
-def _pack(leaves: list[Array], rows: int) -> Float[Array, "rows fields"]:
+def _pack(tree: PyTree) -> Float[Array, "rows fields"]:
     """One row for each pixel, so that a single copy moves all of it."""
-    columns = [leaf.reshape(rows, -1).astype(jnp.float32) for leaf in leaves]
-    return jnp.concatenate(columns, 1) if columns else jnp.zeros((rows, 0), jnp.float32)
+    return jnp.concatenate(
+        [
+            leaf.reshape(len(leaf), math.prod(leaf.shape[1:])).astype(jnp.float32)
+            for leaf in jax.tree.leaves(tree)
+        ],
+        1,
+    )
 
 
-def _unpack(packed: Float[Array, "rows fields"], like: list[Array]) -> list[Array]:
-    leaves, at = [], 0
-    for leaf in like:
+def _unpack(packed: Float[Array, "rows fields"], like: PyTree) -> PyTree:
+    (leaves, form), at = jax.tree.flatten(like), 0
+    for index, leaf in enumerate(leaves):
         size = math.prod(leaf.shape[1:])
-        leaves.append(packed[:, at : at + size].reshape(-1, *leaf.shape[1:]).astype(leaf.dtype))
+        leaves[index] = packed[:, at : at + size].reshape(-1, *leaf.shape[1:]).astype(leaf.dtype)
         at += size
-    return leaves
+    return jax.tree.unflatten(form, leaves)
+
+
+def with_axis(tree: PyTree, batched: PyTree[bool], size: int) -> PyTree:
+    return jax.tree.map(
+        lambda leaf, has: leaf if has else jnp.broadcast_to(leaf, (size, *leaf.shape)), tree, batched
+    )
+
+
+def picker(given: Given, batched: PyTree[bool]) -> Callable[[Rows], Given]:
+    """A function that takes some rows of the ``batched`` arrays, and the others whole."""
+    (leaves, form), own = jax.tree.flatten(given), jax.tree.leaves(batched)
+    small = {
+        at: leaf for at, leaf in enumerate(leaves) if own[at] and leaf.size <= len(leaf) * _LARGEST_PACKED
+    }
+    packed = _pack(small) if small else None
+
+    def pick(rows: Rows) -> Given:
+        picked = {} if packed is None else _unpack(packed[rows], small)
+        found: Given = jax.tree.unflatten(
+            form,
+            [
+                picked[at] if at in picked else leaf[rows] if own[at] else leaf
+                for at, leaf in enumerate(leaves)
+            ],
+        )
+        return found
+
+    return pick
+
+
+def _axes(batched: PyTree[bool]) -> PyTree:
+    return jax.tree.map(lambda has: 0 if has else None, batched)
 
 
 def _push(
-    stack: Int[Array, " pixels"], top: Int[Array, ""], rows: Int[Array, " n"], wanted: Bool[Array, " n"]
-) -> tuple[Int[Array, " pixels"], Int[Array, ""]]:
-    places = top + jnp.cumsum(wanted, dtype=jnp.int32)
-    return stack.at[jnp.where(wanted, places - 1, len(stack))].set(rows, mode="drop"), places[-1]
+    stack: Int[Array, " pixels"], top: Int[Array, ""], rows: Rows, wanted: Bool[Array, " lanes"]
+) -> tuple[Int[Array, " pixels"], Rows]:
+    """Put the wanted rows on the stack. Also gives its height after each."""
+    heights = top + jnp.cumsum(wanted, dtype=jnp.int32)
+    return stack.at[jnp.where(wanted, heights - 1, len(stack))].set(rows, mode="drop"), heights
 
 
-def _in_blocks(
-    step: Step[State, Given],
+def densely(
+    wanted: Bool[Array, " rows"],
+    work: Callable[[Rows], Float[Array, "lanes fields"]],
+    fields: int,
     lanes: int,
-    size: int,
-    batched: list[PyTree[bool]],
-    going: Bool[Array, " pixels"],
-    state: State,
-    given: Given,
-    cost: Float[Array, " pixels"] | None,
-) -> tuple[State, PyTree[bool]]:
-    """`repeat` for ``size`` pixels, ``lanes`` at a time."""
-    going, state = jax.tree.map(
-        lambda leaf, has_axis: leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape)),
-        (going, state),
-        tuple(batched[:2]),
-    )
-    (states, state_form), (givens, given_form) = jax.tree.flatten(state), jax.tree.flatten(given)
-    own = jax.tree.leaves(batched[2])
-    small = [at for at, leaf in enumerate(givens) if own[at] and leaf.size <= size * _LARGEST_PACKED]
-    constants = _pack([givens[at] for at in small], size)
-    lanes = min(lanes, size)
-    step_all = jax.vmap(step, (0, 0, jax.tree.unflatten(given_form, [0 if each else None for each in own])))
+) -> Float[Array, "rows fields"]:
+    """``work`` of the wanted rows, ``lanes`` at a time. The other rows of the result mean nothing."""
+    room, zero = -(-len(wanted) // lanes) * lanes, jnp.int32(0)
+    order, heights = _push(jnp.zeros(room, jnp.int32), zero, jnp.arange(len(wanted), dtype=jnp.int32), wanted)
 
-    def one_block(carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        packed, stack, top = carried
-        places = top - 1 - jnp.arange(lanes, dtype=jnp.int32)
-        rows = stack[jnp.maximum(places, 0)]  # spare lanes repeat a real pixel
-        picked = dict(zip(small, _unpack(constants[rows], [givens[at] for at in small]), strict=True))
-        leaves = [
-            picked[at] if at in picked else leaf[rows] if own[at] else leaf for at, leaf in enumerate(givens)
-        ]
-        after, again = step_all(
-            places >= 0,
-            jax.tree.unflatten(state_form, _unpack(packed[rows], states)),
-            jax.tree.unflatten(given_form, leaves),
-        )
-        packed = packed.at[jnp.where(places >= 0, rows, size)].set(
-            _pack(jax.tree.leaves(after), lanes), mode="drop"
-        )
-        top = jnp.maximum(top - lanes, 0)
-        return packed, *((stack, top) if again is None else _push(stack, top, rows, again & (places >= 0)))
+    def one_block(now: tuple[Array, Array]) -> tuple[Array, Array]:
+        found = work(jax.lax.dynamic_slice(order, (now[0],), (lanes,)))
+        return now[0] + lanes, jax.lax.dynamic_update_slice(now[1], found, (now[0], zero))
 
-    everyone = jnp.arange(size, dtype=jnp.int32)
-    if cost is None:
-        first = _pack(states, size), *_push(everyone, jnp.int32(0), everyone, going)
-    else:
-        order = (
-            jnp.sort(jnp.where(going, jnp.minimum(cost, 254).astype(jnp.int32), 255) * size + everyone) % size
-        )
-        first = _pack(states, size), order, going.sum(dtype=jnp.int32)
-    packed, _, _ = jax.lax.while_loop(lambda carried: carried[2] > 0, one_block, first)
-    return jax.tree.unflatten(state_form, _unpack(packed, states)), jax.tree.map(lambda _: True, state)
-
-
-def repeat(
-    going: Bool[Array, ""],
-    step: Step[State, Given],
-    state: State,
-    given: Given,
-    lanes: int,
-    cost: Float[Array, ""] | None = None,
-) -> State:
-    """``while going: state, going = step(True, state, given)``. ``step`` takes all its arrays as arguments.
-
-    A block takes as long as its dearest pixel, so those of one ``cost``, a small number, go together.
-    """
-    step = jax.jit(step)  # so that it is traced once
-
-    @custom_vmap
-    def alone(going: Bool[Array, ""], state: State, given: Given, _: Array | None) -> State:
-        def once_more(now: tuple[State, Bool[Array, ""]]) -> tuple[State, Bool[Array, ""]]:
-            after, again = step(now[1], now[0], given)
-            return after, ~now[1] if again is None else again
-
-        return jax.lax.while_loop(lambda now: now[1], once_more, (state, going))[0]
-
-    @alone.def_vmap
-    def together(size: int, batched: list[PyTree[bool]], *arguments: PyTree) -> tuple[State, PyTree[bool]]:
-        with jax.enable_x64(False):
-            return _in_blocks(step, lanes, size, batched, *arguments)
-
-    found: State = alone(going, state, given, cost)
-    return found
-
-
-@functools.cache
-def _once(work: Callable[[Given], State]) -> Step[State, Given]:
-    return lambda _real, _state, given: (work(given), None)
+    first = zero, jnp.zeros((room, fields), jnp.float32)
+    found: Array = jax.lax.while_loop(lambda now: now[0] < heights[-1], one_block, first)[1]
+    return found.at[heights - 1].get(mode="clip", wrap_negative_indices=False)
 
 
 def when(
     wanted: Bool[Array, ""], work: Callable[[Given], State], given: Given, otherwise: State, lanes: int
 ) -> State:
     """``work(given) if wanted else otherwise``. ``work`` is a plain function, not a closure."""
-    return repeat(wanted, _once(work), otherwise, given, lanes)
+    work = jax.jit(work)  # so that it is traced once
+
+    @custom_vmap
+    def alone(wanted: Bool[Array, ""], given: Given, otherwise: State) -> State:
+        found: State = jax.lax.cond(wanted, lambda: work(given), lambda: otherwise)
+        return found
+
+    @alone.def_vmap
+    def together(size: int, batched: list[PyTree[bool]], *arguments: PyTree) -> tuple[State, PyTree[bool]]:
+        with jax.enable_x64(False):
+            wanted, otherwise = with_axis(list(arguments[::2]), batched[::2], size)
+            pick, packed = picker(arguments[1], batched[1]), _pack(otherwise)
+            work_all = jax.vmap(work, (_axes(batched[1]),), axis_size=min(lanes, size))
+            found = densely(
+                wanted, lambda rows: _pack(work_all(pick(rows))), packed.shape[1], min(lanes, size)
+            )
+            found = jax.tree.map(
+                lambda new, old: jax.vmap(jnp.where)(wanted, new, old), _unpack(found, otherwise), otherwise
+            )
+            return found, jax.tree.map(lambda _: True, found)
+
+    found: State = alone(wanted, given, otherwise)
+    return found
+
+
+class Loops(NamedTuple, Generic[State, Inner, Given, Shared]):
+    """One loop inside another, as functions that take all their arrays as arguments. `nested` runs them.
+
+    The first argument of ``advance`` is false in a spare lane, which should start no work of its own.
+    """
+
+    begin: Callable[[State, Given, Shared], Inner]
+    advance: Callable[[Bool[Array, ""], Inner, Shared], tuple[Inner, Bool[Array, ""]]]
+    finish: Callable[[State, Inner, Given, Shared], tuple[State, Bool[Array, ""]]]
+
+
+class _Stack(NamedTuple):
+    """Pixels that wait for a step."""
+
+    rows: Int[Array, " pixels"]
+    height: Int[Array, ""]
+
+    def pushed(self, rows: Rows, wanted: Bool[Array, " lanes"]) -> "_Stack":
+        stack, heights = _push(self.rows, self.height, rows, wanted)
+        return _Stack(stack, heights[-1])
+
+    def popped(self, lanes: int) -> tuple["_Stack", Rows, Bool[Array, " lanes"]]:
+        """What is left, the rows that were on top, and which are real: spare lanes repeat a pixel."""
+        places = self.height - 1 - jnp.arange(min(lanes, len(self.rows)), dtype=jnp.int32)
+        return (
+            self._replace(height=jnp.maximum(places[-1], 0)),
+            self.rows[jnp.maximum(places, 0)],
+            places >= 0,
+        )
+
+
+def _in_parts(tree: PyTree) -> Float[Array, "rows parts width"]:
+    leaves = jax.tree.leaves(tree)
+    rows, fields = len(leaves[0]), sum(math.prod(leaf.shape[1:]) for leaf in leaves)
+    parts = -(-fields // _WIDEST_SCATTER)
+    return _pack([leaves, jnp.zeros((rows, -fields % parts))]).reshape(rows, parts, -1)
+
+
+def _read(store: Float[Array, "pixels parts width"], rows: Rows, like: PyTree) -> PyTree:
+    return _unpack(store[rows].reshape(len(rows), -1), like)
+
+
+def _written(
+    store: Float[Array, "pixels parts width"], rows: Rows, real: Bool[Array, " lanes"], tree: PyTree
+) -> Float[Array, "pixels parts width"]:
+    where = jnp.where(real, rows, len(store))[:, None], jnp.arange(store.shape[1])
+    return store.at[where].set(_in_parts(tree), mode="drop")
+
+
+def _drained(block: Callable[..., tuple[Any, ...]], waiting: _Stack, *carried: Any) -> tuple[Any, ...]:
+    return jax.lax.while_loop(lambda now: now[0].height > 0, lambda now: block(*now), (waiting, *carried))
+
+
+def _in_blocks(
+    loops: Loops[State, Inner, Given, Shared],
+    lanes: tuple[int, int],
+    going: Bool[Array, " pixels"],
+    state: State,
+    given: Callable[[Rows], Given],
+    shared: Callable[[Rows], Shared],
+    inner: Inner,
+) -> State:
+    """`nested` for many pixels, with vmapped ``loops``. ``inner`` only shows the shapes."""
+
+    def begin(waiting: _Stack, inners: Array, states: Array) -> tuple[_Stack, Array, Array]:
+        waiting, rows, real = waiting.popped(lanes[0])
+        first = loops.begin(_read(states, rows, state), given(rows), shared(rows))
+        return waiting, _written(inners, rows, real, first), states
+
+    def advance(waiting: _Stack, inners: Array) -> tuple[_Stack, Array]:
+        waiting, rows, real = waiting.popped(lanes[1])
+        after, again = loops.advance(real, _read(inners, rows, inner), shared(rows))
+        return waiting.pushed(rows, again & real), _written(inners, rows, real, after)
+
+    def finish(waiting: _Stack, later: _Stack, states: Array, inners: Array) -> tuple[Any, ...]:
+        waiting, rows, real = waiting.popped(lanes[0])
+        after, again = loops.finish(
+            _read(states, rows, state), _read(inners, rows, inner), given(rows), shared(rows)
+        )
+        return waiting, later.pushed(rows, again & real), _written(states, rows, real, after), inners
+
+    def one_round(waiting: _Stack, states: Array, inners: Array) -> tuple[Any, ...]:
+        empty, inners, states = _drained(begin, waiting, inners, states)
+        return _drained(finish, waiting, empty, states, _drained(advance, waiting, inners)[1])[1:]
+
+    everyone = jnp.arange(len(going), dtype=jnp.int32)
+    room = jnp.zeros((len(going), *jax.eval_shape(_in_parts, inner).shape[1:]), jnp.float32)
+    _, states, _ = _drained(
+        one_round, _Stack(everyone, jnp.int32(0)).pushed(everyone, going), _in_parts(state), room
+    )
+    found: State = _unpack(states.reshape(len(going), -1), state)
+    return found
+
+
+def nested(
+    going: Bool[Array, ""],
+    loops: Loops[State, Inner, Given, Shared],
+    state: State,
+    given: Given,
+    shared: Shared,
+    lanes: tuple[int, int],
+) -> State:
+    """While ``going``: begin, advance until that says to stop, and finish. ``lanes`` are outer and inner."""
+    begin, advance, finish = (jax.jit(step) for step in loops[:3])  # so that each is traced once
+
+    @custom_vmap
+    def alone(going: Bool[Array, ""], state: State, given: Given, shared: Shared) -> State:
+        def one_round(now: tuple[State, Array]) -> tuple[State, Array]:
+            first = begin(now[0], given, shared), now[1]
+            inner, _ = jax.lax.while_loop(lambda at: at[1], lambda at: advance(at[1], at[0], shared), first)
+            after: tuple[State, Array] = finish(now[0], inner, given, shared)
+            return after
+
+        return jax.lax.while_loop(lambda now: now[1], one_round, (state, going))[0]
+
+    @alone.def_vmap
+    def together(size: int, batched: list[PyTree[bool]], *arguments: PyTree) -> tuple[State, PyTree[bool]]:
+        with jax.enable_x64(False):
+            going, state = with_axis(list(arguments[:2]), batched[:2], size)
+            axes, (given, shared) = _axes(batched[2:]), map(picker, arguments[2:], batched[2:])
+            each = Loops(
+                jax.vmap(begin, (0, *axes)),
+                jax.vmap(advance, (0, 0, axes[1])),
+                jax.vmap(finish, (0, 0, *axes)),
+            )
+            one = jax.tree.map(
+                lambda leaf, has: jax.ShapeDtypeStruct(leaf.shape[has:], leaf.dtype),
+                list(arguments[1:]),
+                batched[1:],
+            )
+            inner = jax.tree.map(
+                lambda leaf: jax.ShapeDtypeStruct((1, *leaf.shape), leaf.dtype), begin.eval_shape(*one)
+            )
+            found = _in_blocks(each, lanes, going, state, given, shared, inner)
+            return found, jax.tree.map(lambda _: True, found)
+
+    found: State = alone(going, state, given, shared)
+    return found

@@ -26,7 +26,8 @@ class Lanes(NamedTuple):
     """Pixels that are worked on together."""
 
     rare: int  # in work that few need
-    passes: int  # in a pass over the histograms, whose temporaries should stay in the cache
+    pieces: int  # in work on a histogram's bins
+    passes: int  # in the steps between passes
     attempts: int  # in the choices between climbs
 
 
@@ -37,7 +38,7 @@ class Bins(NamedTuple):
     width: Float[Array, " *stacks"]
     blur: Float[Array, " *stacks"]
     total: Float[Array, " *stacks"]  # frames
-    pieces: Float[Array, " *stacks"]
+    filled: Float[Array, " *stacks"]  # bins
 
 
 @jax.tree_util.register_dataclass
@@ -85,8 +86,8 @@ class Data(NamedTuple):
         unit, first = window.width[0], first_bin(window)
         origin = ((window.middle - window.middle[0]) + (first - first[0])) / unit
         width, step = (window.width / unit).clip(1e-6, 1e6), (window.step / unit).clip(0, 1e6)
-        pieces = jnp.ceil(jnp.minimum(ends[:, 1] + 1 + window.margin, window.size) / PIECE)
-        bins = Bins(origin.clip(-1e9, 1e9), width, (width**2 - step**2) / 12, self.frames, pieces)
+        filled = jnp.minimum(ends[:, 1] + 1 + window.margin, window.size)
+        bins = Bins(origin.clip(-1e9, 1e9), width, (width**2 - step**2) / 12, self.frames, filled)
         return Pixel(self.table, self.row, bins, self.level + window.middle[0] + first[0], unit, lanes)
 
 
@@ -95,40 +96,13 @@ def first_bin(window: Window) -> Float[Array, " *stacks"]:
     return window.edge + window.width / 2
 
 
-def over_bins(
-    pixel: Pixel, sums: Callable[[Given, Histogram], Float[Array, " sums"]], each: Given
-) -> Float[Array, "stacks sums"]:
-    """Add up ``sums(given, piece)`` over each stack's pieces; ``each`` has what is given for each stack."""
-
-    def one_stack(own: tuple[Int[Array, ""], Bins, Given]) -> Float[Array, " sums"]:
-        stack, bins, given = own
-
-        def of_piece(piece: Int[Array, ""]) -> Float[Array, " sums"]:
-            origin = bins.origin + bins.width * (piece * PIECE)
-            counts = pixel.table[stack, piece, pixel.row]
-            return sums(given, Histogram(counts, origin, bins.width, bins.blur, bins.total))
-
-        of_piece = jax.jit(of_piece)
-        empty = jnp.zeros(jax.eval_shape(of_piece, stack).shape, jnp.float32)
-        found: Array = jax.lax.while_loop(
-            lambda now: now[0] < bins.pieces,
-            lambda now: (now[0] + 1, now[1] + of_piece(now[0])),
-            (0 * stack, empty),
-        )[1]
-        return found
-
-    found: Array = jax.lax.map(one_stack, (jnp.arange(pixel.stacks, dtype=jnp.int32), pixel.bins, each))
-    return found
-
-
 def lead_histogram(pixel: Pixel, pieces: int) -> Histogram:
     """The lead's first ``pieces`` pieces as one histogram."""
     origin, width, blur, total, filled = (part[0] for part in pixel.bins)
     counts = pixel.table[0, :pieces, pixel.row]
-    counts = (counts if pieces == 1 else jnp.where(jnp.arange(pieces)[:, None] < filled, counts, 0)).reshape(
-        -1
-    )
-    return Histogram(counts, origin, width, blur, total)
+    if pieces > 1:
+        counts = jnp.where(PIECE * jnp.arange(pieces)[:, None] < filled, counts, 0)
+    return Histogram(counts.reshape(-1), origin, width, blur, total)
 
 
 def at_any_length(
@@ -143,8 +117,8 @@ def at_any_length(
 
     def run(wanted: Bool[Array, ""], pixel: Pixel, given: Given, otherwise: Result) -> Result:
         for fewer, most, variant in zip((0, *_LENGTHS), _LENGTHS, variants, strict=False):
-            fits = wanted & (pixel.bins.pieces[0] > fewer) & (pixel.bins.pieces[0] <= most)
-            lanes = pixel.lanes.rare if fewer else pixel.lanes.passes
+            fits = wanted & (pixel.bins.filled[0] > fewer * PIECE) & (pixel.bins.filled[0] <= most * PIECE)
+            lanes = pixel.lanes.rare if fewer else pixel.lanes.pieces
             otherwise = when(fits, variant, (pixel, given), otherwise, lanes)
         return otherwise
 

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from pchem_jax.estimator.gathering import when
-from pchem_jax.estimator.histograms import Data, Pixel, at_any_length, first_bin, over_bins
+from pchem_jax.estimator.histograms import Data, Pixel, at_any_length, first_bin
+from pchem_jax.estimator.passes import over_bins
 from pchem_jax.estimator.priors import Priors
+from pchem_jax.kernels.fused import add_up
 from pchem_jax.kernels.model import Histogram, Scalar
 from pchem_jax.kernels.moments import Moments, from_powers, power_terms, transfer_gain
 from pchem_jax.kernels.spectrum import Bump, Comb, Guide, read_comb, second_peak, spectrum
-from pchem_jax.kernels.sums import add_up
 from pchem_jax.limits import MIN_FRAMES
 from pchem_jax.status import Status
 
@@ -72,15 +73,18 @@ def _screen(pixel: Pixel, data: Data, seen: Moments, ends: Float[Array, "stacks 
     )
 
 
+def _near_sums(given: tuple[Scalar, Scalar], piece: Histogram) -> Float[Array, " 5"]:
+    """The powers of the samples within some reach of a centre."""
+    apart = piece.values - given[0]
+    return add_up(power_terms(jnp.where(jnp.abs(apart) < given[1] + piece.width, piece.counts, 0.0), apart))
+
+
 def _clipped(given: tuple[Pixel, Moments]) -> Moments:
     pixel, raw = given
 
-    def sums(own: tuple[Scalar, Scalar], piece: Histogram) -> Float[Array, " 5"]:
-        apart = piece.values - own[0]
-        return add_up(power_terms(jnp.where(jnp.abs(apart) < own[1] + piece.width, piece.counts, 0.0), apart))
-
     def again(now: Moments, reach: Scalar) -> tuple[Moments, None]:
-        found = over_bins(pixel, sums, (now.mean, reach * jnp.sqrt(now.variance)))
+        near = now.mean, reach * jnp.sqrt(now.variance)
+        found = over_bins(pixel.row >= 0, pixel, _near_sums, 5, near, rare=True)
         return from_powers(found, now.mean, pixel.bins.width), None
 
     return jax.lax.scan(again, raw, jnp.array(_CLIPS, jnp.float32))[0]
@@ -95,13 +99,7 @@ def first_look(pixel: Pixel, data: Data, priors: Priors) -> Look:
     bins, binned, zero, live = pixel.bins, data.stacked, jnp.float32(0), data.row >= 0
     centre = bins.origin - first_bin(binned.window) / pixel.unit
     ends = bins.origin[:, None] + bins.width[:, None] * binned.ends
-    sums = when(
-        live,
-        _all_first_sums,
-        (pixel, centre, ends),
-        jnp.zeros((pixel.stacks, 12), jnp.float32),
-        pixel.lanes.passes,
-    )
+    sums = over_bins(live, pixel, _first_sums, 12, (centre, ends))
     raw = from_powers(sums[:, :5], centre, bins.width)
     status = _screen(pixel, data, raw, sums[:, 6:].reshape(-1, 2, 3))
     live &= status & (Status.STUCK | Status.NO_DATA) == 0
@@ -120,9 +118,3 @@ def first_look(pixel: Pixel, data: Data, priors: Priors) -> Look:
     no_bump = Bump(jnp.zeros(3, jnp.float32), jnp.zeros(3, jnp.float32), zero + 1, zero + 1, zero)
     comb = read_comb(_find_bump(live, pixel, (lead(moments), guides), no_bump), lead(moments), bins.origin[0])
     return Look(status, moments, raw, comb, transfer, sums[:, 5])
-
-
-def _all_first_sums(
-    given: tuple[Pixel, Float[Array, " stacks"], Float[Array, "stacks 2"]],
-) -> Float[Array, "stacks 12"]:
-    return over_bins(given[0], _first_sums, given[1:])

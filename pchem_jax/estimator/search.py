@@ -1,13 +1,13 @@
 """The search for a pixel's best maximum: a climb from each useful start, then from other zero peaks."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from pchem_jax.estimator import camera_climb, climb, judging, starts, zero_peak
-from pchem_jax.estimator.gathering import Step, repeat
+from pchem_jax.estimator.gathering import Loops, nested
 from pchem_jax.estimator.histograms import Pixel
 from pchem_jax.estimator.look import Look
 from pchem_jax.estimator.priors import Priors
@@ -24,10 +24,16 @@ _FAR_BEHIND = 20.0  # log-likelihood, which no prior makes up for
 
 
 class _Given(NamedTuple):
-    pixel: Pixel
     look: Look
-    priors: Priors
     start: Parameters  # the user's, in bins; NaN for none
+
+
+_Shared: TypeAlias = tuple[Pixel, Priors]
+
+
+class _Attempt(NamedTuple):
+    start: Parameters
+    climb: Any  # of either model
 
 
 class _State(NamedTuple):
@@ -38,45 +44,53 @@ class _State(NamedTuple):
     zeros: Scalar  # how many were
 
 
-def _score(fit: Fit, given: _Given) -> Scalar:
-    prior = given.priors.guide.log_prior(jnp.abs(fit.parameters.gain) / given.pixel.unit + 1e-38)
+def _score(fit: Fit, pixel: Pixel, priors: Priors) -> Scalar:
+    prior = priors.guide.log_prior(jnp.abs(fit.parameters.gain) / pixel.unit + 1e-38)
     return jnp.fmax(fit.log_likelihood - fit.penalty + prior, -jnp.inf)
 
 
-def _next_start(after: Int[Array, ""], best: Fit, given: _Given, camera: bool) -> Int[Array, ""]:
+def _first_wanted(after: Int[Array, ""], wanted: list[Bool[Array, ""]]) -> Int[Array, ""]:
     kind = jnp.int32(Kind.NONE)
-    for index, wanted in reversed(
-        list(enumerate(starts.wanted(given.pixel, given.look, best, given.priors, camera=camera)))
-    ):
-        kind = jnp.where(wanted & (index > after), index, kind)
+    for index, each in reversed(list(enumerate(wanted))):
+        kind = jnp.where(each & (index > after), index, kind)
     return kind
 
 
-def _climb_next(real: Bool[Array, ""], state: _State, given: _Given, camera: bool) -> tuple[Parameters, Fit]:
-    pixel, look, priors, users = given
+def _begin(state: _State, given: _Given, shared: _Shared, *, camera: bool) -> _Attempt:
+    (look, users), (pixel, priors), best = given, shared, state.found.fit
     parameters, held = starts.start_of(state.kind, pixel, look, priors)
     parameters = select(state.kind == Kind.GIVEN, users, parameters)
-    parameters = select(
-        state.kind == Kind.NONE, zero_peak.shift(state.found.fit.parameters, state.peaks), parameters
-    )
+    parameters = select(state.kind == Kind.NONE, zero_peak.shift(best.parameters, state.peaks), parameters)
     later = (state.kind > Kind.TRANSFER) & (state.kind != Kind.GIVEN)
     patience = jnp.minimum(priors.patience, jnp.where(later, _SECOND_PASSES, jnp.inf))
-    to_beat = state.found.fit.log_likelihood - state.found.fit.penalty - _FAR_BEHIND
-    start = climb.Start(parameters, held, real * jnp.where(look.status == 0, patience, _BROKEN_PASSES))
-    return parameters, camera_climb.climb(
-        pixel, start, priors.camera, None, to_beat
-    ) if camera else climb.climb(pixel, start)
+    start = climb.Start(parameters, held, jnp.where(look.status == 0, patience, _BROKEN_PASSES))
+    to_beat = best.log_likelihood - best.penalty - _FAR_BEHIND
+    return _Attempt(
+        parameters, camera_climb.begin(start, priors.camera, to_beat) if camera else climb.begin(pixel, start)
+    )
 
 
-def _attempt(
-    real: Bool[Array, ""], state: _State, given: _Given, *, camera: bool
+def _advance(
+    real: Bool[Array, ""], now: _Attempt, shared: _Shared, *, camera: bool
+) -> tuple[_Attempt, Bool[Array, ""]]:
+    pixel, priors = shared
+    after, going = (
+        camera_climb.advance(real, now.climb, pixel, priors.camera)
+        if camera
+        else climb.advance(real, now.climb, pixel)
+    )
+    return now._replace(climb=after), going
+
+
+def _finish(
+    state: _State, attempt: _Attempt, given: _Given, shared: _Shared, *, camera: bool
 ) -> tuple[_State, Bool[Array, ""]]:
-    """Climb once, keep the better fit, and choose what to try next."""
-    pixel, look, priors, users = given
+    """Keep the better fit, and choose what to try next."""
+    (look, users), (pixel, priors), (start, climbed) = given, shared, attempt
     best, of_zero = state.found.fit, state.kind == Kind.NONE
-    start, fit = _climb_next(real, state, given, camera)
+    fit = camera_climb.describe(climbed, priors.camera) if camera else climb.describe(climbed, pixel)
 
-    ahead = _score(fit, given) - _score(best, given)
+    ahead = _score(fit, pixel, priors) - _score(best, pixel, priors)
     # A fit that slid back to another peak says only that this one is no maximum.
     height = jnp.fmax(fit.log_likelihood - fit.penalty - best.log_likelihood + best.penalty, -jnp.inf)
     height = jnp.where(jnp.abs(fit.parameters.bias - start.bias) * start.gain > 0.5, -jnp.inf, height)
@@ -88,7 +102,7 @@ def _attempt(
     lead = jnp.fmin(lead, jnp.where(apart & ~of_zero, jnp.abs(ahead), jnp.inf))
     best = select(better, fit, best)._replace(iterations=best.iterations + fit.iterations)
 
-    kind = _next_start(state.kind, best, given, camera)
+    kind = _first_wanted(state.kind, starts.wanted(pixel, look, best, priors, camera=camera))
     searched = judging.shows_peaks(pixel, best, priors) | (
         (pixel.stacks == 1) & (best.strength > 6) & best.converged
     )
@@ -103,8 +117,8 @@ def _attempt(
 
 
 @functools.cache
-def _attempts(camera: bool) -> Step[_State, _Given]:
-    return functools.partial(_attempt, camera=camera)
+def _loops(camera: bool) -> Loops[_State, _Attempt, _Given, _Shared]:
+    return Loops._make(functools.partial(step, camera=camera) for step in (_begin, _advance, _finish))
 
 
 def nothing_found(stacks: int) -> Found:
@@ -116,9 +130,8 @@ def search(
 ) -> Found:
     """From a ``start`` of the user's, a pixel keeps the zero peak that it climbs to."""
     found, zero = nothing_found(pixel.stacks), jnp.float32(0)
-    given = _Given(pixel, look, priors, start)
-    kind = jnp.where(jnp.isnan(start.gain), _next_start(jnp.int32(-1), found.fit, given, camera), Kind.GIVEN)
-    state = _State(found, kind.astype(jnp.int32), zero, jnp.where(PEAKS == 0, zero, jnp.nan), zero)
-    return repeat(
-        wanted, _attempts(camera), state, given, pixel.lanes.attempts, pixel.bins.pieces.sum()
-    ).found
+    kind = _first_wanted(jnp.int32(-1), starts.wanted(pixel, look, found.fit, priors, camera=camera))
+    kind = jnp.where(jnp.isnan(start.gain), kind, Kind.GIVEN).astype(jnp.int32)
+    state = _State(found, kind, zero, jnp.where(PEAKS == 0, zero, jnp.nan), zero)
+    lanes = pixel.lanes.attempts, pixel.lanes.passes
+    return nested(wanted, _loops(camera), state, _Given(look, start), (pixel, priors), lanes).found

@@ -4,14 +4,15 @@ Only a pixel that its best fit leaves in doubt is tried with jumps, and it keeps
 much more. The darkest stack's cumulants give the starts.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from pchem_jax.estimator import camera_climb, judging, zero_peak
+from pchem_jax.estimator.camera_climb import Climb
 from pchem_jax.estimator.climb import Start
-from pchem_jax.estimator.gathering import repeat
+from pchem_jax.estimator.gathering import Loops, nested
 from pchem_jax.estimator.histograms import Data, Pixel, first_bin
 from pchem_jax.estimator.look import Look
 from pchem_jax.estimator.priors import Priors
@@ -30,10 +31,12 @@ _BELOW = 2.4e-4  # the share of the zero peak that lies far below it
 
 
 class _Given(NamedTuple):
-    pixel: Pixel
     look: Look
-    priors: Priors
     medians: Float[Array, " stacks"]
+
+
+_Shared: TypeAlias = tuple[Pixel, Priors]
+_State: TypeAlias = tuple[Fit, Int[Array, ""]]  # the best fit, and the next start
 
 
 def _in_doubt(pixel: Pixel, look: Look, fit: Fit, priors: Priors) -> Bool[Array, ""]:
@@ -53,9 +56,9 @@ def _in_doubt(pixel: Pixel, look: Look, fit: Fit, priors: Priors) -> Bool[Array,
     return (low_tail | strained | odd | judging.misfit(pixel, look, fit)) & ~(priors.read_noise > 0.45)
 
 
-def _start(index: Int[Array, ""], base: Fit, given: _Given) -> tuple[Start, Float[Array, " 3"]]:
+def _begin(state: _State, given: _Given, shared: _Shared) -> Climb:
     """Jumps both ways, of the size that the kurtosis gives; one way; and both ways in a quarter of frames."""
-    pixel, look, priors, medians = given
+    (base, index), (look, medians), (pixel, priors) = state, given, shared
     guided = (
         (priors.guide.depth > 0) & ~priors.expects(look.comb.gain / pixel.unit) & (look.comb.strength < 25)
     )
@@ -94,24 +97,22 @@ def _start(index: Int[Array, ""], base: Fit, given: _Given) -> tuple[Start, Floa
     gain = jnp.where(dark & (peaks > 2) & ~guided, (peaks + bent) / reach, gain)
     shifted = stacks._replace(mean=stacks.mean - step * share * (2 * upward - 1) / gain)
     parameters = through_means(gain, bias, (1.15 * noise / gain) ** 2, shifted, priors)
-    return Start(parameters, base.held & False, jnp.minimum(priors.patience, _PASSES)), jnp.stack(
-        [step, *jnp.log(odds)]
-    )
-
-
-def _attempt(
-    real: Bool[Array, ""], state: tuple[Fit, Int[Array, ""]], given: _Given
-) -> tuple[tuple[Fit, Int[Array, ""]], Bool[Array, ""]]:
-    (best, index), (pixel, look, priors, _) = state, given
-    start, jumps = _start(index, best, given)
+    start = Start(parameters, base.held & False, jnp.minimum(priors.patience, _PASSES))
     needed = jnp.maximum(
-        EVIDENCE * judging.roughness(pixel, look, best), _EVIDENCE_A_SAMPLE * best.shape.kept.sum()
+        EVIDENCE * judging.roughness(pixel, look, base), _EVIDENCE_A_SAMPLE * base.shape.kept.sum()
     )
-    to_beat = best.log_likelihood - best.penalty + jnp.where(best.terms.step > 0, 0.0, needed)
-    fit = camera_climb.climb(
-        pixel, start._replace(patience=real * start.patience), priors.camera, jumps, to_beat
-    )
-    better = (fit.log_likelihood - fit.penalty > to_beat) & judging.shows_peaks(pixel, fit, priors)
+    to_beat = base.log_likelihood - base.penalty + jnp.where(base.terms.step > 0, 0.0, needed)
+    return camera_climb.begin(start, priors.camera, to_beat, jnp.stack([step, *jnp.log(odds)]))
+
+
+def _advance(real: Bool[Array, ""], now: Climb, shared: _Shared) -> tuple[Climb, Bool[Array, ""]]:
+    return camera_climb.advance(real, now, shared[0], shared[1].camera)
+
+
+def _finish(state: _State, climbed: Climb, given: _Given, shared: _Shared) -> tuple[_State, Bool[Array, ""]]:
+    (best, index), look, (pixel, priors) = state, given.look, shared
+    fit = camera_climb.describe(climbed, priors.camera)
+    better = (fit.log_likelihood - fit.penalty > climbed.to_beat) & judging.shows_peaks(pixel, fit, priors)
     better &= fit.terms.share > _LEAST_SHARE
     best = select(better, fit, best)._replace(iterations=best.iterations + fit.iterations)
     settled = (best.terms.step > 0) & best.converged & ~_in_doubt(pixel, look, _without_tail(best), priors)
@@ -127,8 +128,9 @@ def try_jumps(pixel: Pixel, data: Data, look: Look, found: Found, priors: Priors
         (look.status == 0) & (found.fit.log_likelihood > -jnp.inf) & _in_doubt(pixel, look, found.fit, priors)
     )
     wanted &= (pixel.stacks > 1) | (look.comb.strength > judging.STRENGTH_GUIDED)
-    given = _Given(pixel, look, priors, pixel.bins.origin - first_bin(data.stacked.window) / pixel.unit)
-    fit, _ = repeat(wanted, _attempt, (found.fit, jnp.int32(0)), given, 4 * pixel.lanes.rare)
+    given = _Given(look, pixel.bins.origin - first_bin(data.stacked.window) / pixel.unit)
+    loops, lanes = Loops(_begin, _advance, _finish), (2 * pixel.lanes.rare,) * 2
+    fit, _ = nested(wanted, loops, (found.fit, jnp.int32(0)), given, (pixel, priors), lanes)
     jumps = fit.terms.step > 0
     return Found(
         fit,

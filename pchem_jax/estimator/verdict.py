@@ -71,7 +71,7 @@ def _in_dn(pixel: Pixel, data: Data, look: Look, fit: Fit, live: Bool[Array, ""]
     (exposure, gain, bias, sigma), errors, unit = fit.parameters, fit.errors, pixel.unit
     if pixel.stacks > 1:
         errors = allow_for_ripples(
-            fit, look.transfer.width, live & ~judging.has_terms(fit), pixel.lanes.passes
+            fit, look.transfer.width, live & ~judging.has_terms(fit), pixel.lanes.pieces
         )
         factor = _small_sample_factor(fit)
         exposure, gain, sigma = exposure * factor, gain * factor, sigma / jnp.sqrt(factor)

@@ -1,5 +1,6 @@
 """Binning on the host: the same histograms as `estimator.windows` makes on a device."""
 
+import contextlib
 import mmap
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -53,7 +54,9 @@ class Histograms(NamedTuple):
 
 def new_table(stacks: int, batch: int) -> Float[np.ndarray, "stacks pieces batch bins"]:
     """Aligned, so that JAX's CPU backend reads it in place. Pieces that no pixel fills take no memory."""
-    pages = mmap.mmap(-1, 4 * stacks * BINS * batch)
+    pages = mmap.mmap(-1, 4 * stacks * BINS * batch, access=mmap.ACCESS_COPY)
+    with contextlib.suppress(AttributeError, OSError):  # only Linux has large pages
+        pages.madvise(mmap.MADV_HUGEPAGE)
     return np.frombuffer(pages, np.float32).reshape(stacks, PIECES, batch, PIECE)
 
 

@@ -25,7 +25,7 @@ Result = TypeVar("Result")
 
 CPU_BATCH, GPU_BATCH, SMALLEST_BATCH = 8192, 2**16, 256
 
-_CPU_LANES = Lanes(rare=16, passes=64, attempts=1024)
+_CPU_LANES = Lanes(rare=8, pieces=64, passes=128, attempts=256)
 _SHORTAGE = re.compile(
     "RESOURCE_EXHAUSTED|out of memory|failed to allocate|"
     "CUFFT_ALLOC_FAILED|failed to create cuFFT|fft_plan != nullptr",
@@ -80,7 +80,11 @@ class Engine:
 
     @property
     def lanes(self) -> Lanes:
-        return Lanes(self.batch // 256, self.batch // 16, self.batch) if self.resident else _CPU_LANES
+        return (
+            Lanes(self.batch // 256, self.batch // 16, self.batch // 8, self.batch)
+            if self.resident
+            else _CPU_LANES
+        )
 
     def persevere(self, work: Callable[["Engine"], Result]) -> Result:
         """Do some work, and whenever the device runs out of memory do it again in batches half the size."""

@@ -17,7 +17,7 @@ from pchem_jax.estimator.windows import BINS, GROUPS, PIECE
 from pchem_jax.limits import MAX_VALUE
 
 _BLOCK = 128  # pixels whose counts stay in the first cache
-_LINE, _AHEAD = 64, 6  # bytes in a line of the cache, and frames that are fetched ahead
+_LINE, _AHEAD = 64, 4  # bytes in a line of the cache, and frames that are counted while the next are fetched
 _FRAMES = 2**16 - 1  # that 16-bit counts hold
 
 
@@ -81,22 +81,26 @@ def add_counts(
     ends: Float[np.ndarray, "batch 2"],
 ) -> None:
     """Count as `windows.count` does. The rows of ``windows`` are middle, edge, 1 / width, margin and size."""
-    counts, index = np.zeros(_BLOCK * (BINS + 1), np.uint16), np.empty(_BLOCK, np.uint32)
+    counts, index = np.zeros(_BLOCK * (BINS + 1), np.uint16), np.empty(_BLOCK * _AHEAD, np.uint32)
     starts, outside = np.arange(_BLOCK).astype(np.int32) * np.int32(BINS + 1), np.float32(BINS)
     for first in range(0, windows.shape[1], _BLOCK):
         last = min(first + _BLOCK, windows.shape[1])
         middle, edge, inverse = windows[0, first:last], windows[1, first:last], windows[2, first:last]
         low, high = windows[3, first:last], windows[4, first:last] - windows[3, first:last]
         for begun in range(0, frames, _FRAMES):
-            for frame in range(begun, min(begun + _FRAMES, frames)):
-                row, width = np.uint64(frame * stride + first), np.uint64(last - first)
-                for ahead in range(first, last, _LINE // flat.itemsize):
-                    _prefetch(flat, (frame + _AHEAD) * stride + ahead)  # type: ignore[call-arg]
-                for at in range(width):
-                    place = (np.float32(flat[row + at]) - middle[at] - edge[at]) * inverse[at]
-                    inside = (place >= low[at]) & (place < high[at])
-                    index[at] = np.int32(place if inside else outside) + starts[at]
-                for at in range(width):
+            stop, width = min(begun + _FRAMES, frames), np.uint64(last - first)
+            for some in range(begun, stop, _AHEAD):
+                used = np.uint64(0)
+                for frame in range(some, min(some + _AHEAD, stop)):
+                    row = np.uint64(frame * stride + first)
+                    for ahead in range(first, last, _LINE // flat.itemsize):
+                        _prefetch(flat, (frame + _AHEAD) * stride + ahead)  # type: ignore[call-arg]
+                    for at in range(width):
+                        place = (np.float32(flat[row + at]) - middle[at] - edge[at]) * inverse[at]
+                        inside = (place >= low[at]) & (place < high[at])
+                        index[used + at] = np.int32(place if inside else outside) + starts[at]
+                    used += width
+                for at in range(used):
                     counts[index[at]] += 1
             for at in range(last - first):
                 own, pixel = counts[starts[at] : starts[at] + BINS], first + at

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from pchem_jax.kernels import scoring
+from pchem_jax.kernels.fused import add_up
 from pchem_jax.kernels.model import Scalar, memberships
-from pchem_jax.kernels.sums import add_up
 from pchem_jax.parameters import Parameters
 
 _POINTS = 2048

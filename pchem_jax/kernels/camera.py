@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, Real
 
+from pchem_jax.kernels import fused
 from pchem_jax.kernels.model import MIN_EXPOSURE, Scalar, likeliest_electrons, log_poisson, memberships
 from pchem_jax.parameters import Camera, Parameters
 
@@ -39,6 +40,14 @@ class Electrons(NamedTuple):
         return cls(centre, jnp.log(jnp.maximum(exposure, MIN_EXPOSURE) / centre), jnp.ones_like(centre))
 
 
+class Totals(NamedTuple):
+    """The sums over a distribution of electrons that a pass needs."""
+
+    log_total: Scalar
+    mean: Scalar
+    poisson: Scalar  # the mean of what the sharpness multiplies
+
+
 class Tally(NamedTuple):
     """A distribution of electrons, summed on a grid that spans it."""
 
@@ -50,21 +59,32 @@ class Tally(NamedTuple):
     poisson: Float[Array, " points"]  # log Poisson(k; centre), which the sharpness multiplies
 
 
-def tally(electrons: Electrons) -> Tally:
-    """Where the weights vary slowly the grid skips some k: the trapezoid rule loses nothing on a bell."""
+def _on_grid(electrons: Electrons) -> tuple[tuple[Float[Array, " points"], ...], Scalar]:
+    """k, its log Poisson and its weight; and the log of the unit of the weights.
+
+    Where the weights vary slowly the grid skips some k: the trapezoid rule loses nothing on a bell.
+    """
     centre, tilt, sharpness = electrons
     mode = centre * jnp.exp(jnp.minimum(tilt / sharpness, 3.0))
     stride = jnp.ceil(jnp.sqrt(mode / sharpness) / 2.6 + 1e-3)
     first = jnp.maximum(jnp.round(mode) - 14 * stride, 0.0)
     k = first + stride * jnp.arange(_POINTS, dtype=centre.dtype)
-    poisson = log_poisson(k, centre)
-    logs = sharpness * poisson + tilt * (k - centre)
-    top = logs.max()
-    weights = jnp.exp(logs - top)
+    poisson, top = log_poisson(k, centre), sharpness * (mode - centre) - tilt * centre
+    return (k, poisson, fused.exp(sharpness * poisson + tilt * (k - centre) - top)), top + jnp.log(stride)
+
+
+def totals(electrons: Electrons) -> Totals:
+    (k, poisson, weights), unit = _on_grid(electrons)
+    total, first, second = fused.add_up([weights, weights * k, weights * poisson])
+    return Totals(unit + jnp.log(total), first / total, second / total)
+
+
+def tally(electrons: Electrons) -> Tally:
+    (k, poisson, weights), unit = _on_grid(electrons)
     total = weights.sum()
     weights = weights / total
     mean = (weights * k).sum()
-    return Tally(k, weights, top + jnp.log(total * stride), mean, (weights * (k - mean) ** 2).sum(), poisson)
+    return Tally(k, weights, unit + jnp.log(total), mean, (weights * (k - mean) ** 2).sum(), poisson)
 
 
 def electrons_with(exposure: Float[ArrayLike, ""], dispersion: Float[ArrayLike, ""]) -> Electrons:
@@ -95,7 +115,7 @@ def log_weights(
     """``log P(k)`` for electrons of mean ``exposure`` and variance ``dispersion * exposure``."""
     electrons = electrons_with(exposure, dispersion)
     centre, tilt, sharpness = electrons
-    found = sharpness * log_poisson(k, centre) + tilt * (k - centre) - tally(electrons).log_total
+    found = sharpness * log_poisson(k, centre) + tilt * (k - centre) - totals(electrons).log_total
     return jnp.where(dispersion == 1, log_poisson(k, jnp.maximum(exposure, MIN_EXPOSURE)), found)
 
 

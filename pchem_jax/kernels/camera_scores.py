@@ -12,22 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from pchem_jax.kernels.camera import Electrons
+from pchem_jax.kernels import fused
+from pchem_jax.kernels.camera import Electrons, Totals
 from pchem_jax.kernels.evaluation import Comparison, comparison_terms, outlier_floor
-from pchem_jax.kernels.model import Histogram, Scalar, log_poisson
-from pchem_jax.kernels.sums import add_up
+from pchem_jax.kernels.model import Histogram, Scalar, stirling_remainder
 
 PLAIN, TELEGRAPH = 4, 7
 """The number of shared coordinates."""
 
 
-class Counts(NamedTuple):
-    """One stack's electrons, and the sums over them that a pass needs."""
+class Trial(NamedTuple):
+    """One stack's point in the climb."""
 
     electrons: Electrons
-    log_total: Scalar
-    mean: Scalar
-    poisson: Scalar  # the mean of what the sharpness multiplies
+    counts: Totals
+    shared: Float[Array, " shared"]
+    bend_peaks: Scalar
 
 
 class Scores(NamedTuple):
@@ -56,7 +56,8 @@ def sum_count(shared: int) -> int:
 
 def bend_share(k: Float[Array, " *k"], peaks: Scalar) -> Float[Array, " *k"]:
     """The share of the bend at peak k: the spacing changes evenly over the first ``peaks``, then stays."""
-    return 1 - jnp.clip(1 - k * (1 / peaks), 0.0, 1.0) ** 2
+    left = 1 - k * (1 / peaks)
+    return 1 - jnp.where(left > 0, left, 0.0) ** 2
 
 
 def bend_shape(peaks: float) -> list[float]:
@@ -70,19 +71,22 @@ def jump_shares(shared: Float[Array, f" {TELEGRAPH}"]) -> tuple[Scalar, Scalar]:
     return down / (1 + down + up), up / (1 + down + up)
 
 
-def _level(
-    signal: Float[Array, " bins"], counts: Counts, bend: Scalar, peaks: Scalar, precision: Scalar
-) -> list[Float[Array, " bins"]]:
+def _level(signal: Float[Array, " bins"], trial: Trial, precision: Scalar) -> list[Float[Array, " bins"]]:
     """Sums over the three nearest peaks: of their densities, and of these times what the scores need."""
-    centre, tilt, sharpness = counts.electrons
-    first = jnp.maximum(jnp.floor(signal - bend * bend_share(signal, peaks) - 0.5), 0.0)
-    poisson, sums = log_poisson(first, centre), list[Array]()
-    for index in range(3):
-        k = first + index
-        poisson = poisson + jnp.log(centre / k) if index else poisson
+    (centre, tilt, sharpness), counts, shared, peaks = trial
+    bend = shared[3]
+    first = jnp.floor(signal - bend * bend_share(signal, peaks) - 0.5)
+    first = jnp.where((first > 0) & (signal > 0), first, 0.0)
+    inverse = 1 / (first + 1)
+    rise = fused.log(centre * inverse)
+    poisson = (first + 0.5) * rise + (first + 1 - centre) - stirling_remainder(inverse)
+    poisson -= 0.5 * jnp.log(2 * math.pi * centre)
+    sums = list[Array]()
+    for index, step in enumerate((0.0, rise, rise - fused.log_quotient(1 / (2 * first + 3)))):
+        k, poisson = first + index, poisson + step
         share = bend_share(k, peaks)
-        miss = signal - k - bend * share
-        term = jnp.exp(
+        miss = fused.difference(signal, k + bend * share)
+        term = fused.exp(
             sharpness * poisson + tilt * (k - centre) - counts.log_total - 0.5 * precision * miss**2
         )
         pull = term * miss
@@ -98,23 +102,19 @@ def _level(
     return sums
 
 
-def evaluate(
-    counts: Counts, shared: Float[Array, " shared"], peaks: Scalar, histogram: Histogram
-) -> Float[Array, " sums"]:
+def evaluate(trial: Trial, histogram: Histogram) -> Float[Array, " sums"]:
     """The sums that make up one stack's `Scores`."""
-    gain, variance, bend = 1 / shared[1], jnp.exp(shared[2]), shared[3]
+    _, counts, shared, _ = trial
+    gain, variance = 1 / shared[1], jnp.exp(shared[2])
     noise = jnp.sqrt(variance + histogram.blur) * gain
     precision, signal = 1 / noise**2, (histogram.values - shared[0]) * gain
     height = gain / (noise * math.sqrt(2 * math.pi))
     if len(shared) == PLAIN:
-        sums, jumps = [height * each for each in _level(signal, counts, bend, peaks, precision)], []
+        sums, jumps = [height * each for each in _level(signal, trial, precision)], []
     else:
         down, up = jump_shares(shared)
         lower, middle, upper = (
-            [
-                height * weight * each
-                for each in _level(signal - side * shared[4], counts, bend, peaks, precision)
-            ]
+            [height * weight * each for each in _level(signal - side * shared[4], trial, precision)]
             for side, weight in ((-1, down), (0, 1 - down - up), (1, up))
         )
         sums = [a + b + c for a, b, c in zip(lower, middle, upper, strict=True)]
@@ -133,9 +133,9 @@ def evaluate(
     inverse, apart = 1 / either, signal - counts.mean
     belongs = density * inverse
     weights, chance = histogram.counts * belongs, histogram.width * inverse
-    return add_up(
+    return fused.add_up(
         [
-            histogram.counts * jnp.log(either),
+            histogram.counts * fused.log(either),
             weights,
             weights * apart,
             weights * apart**2,

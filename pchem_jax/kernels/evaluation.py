@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from pchem_jax.kernels import fused
 from pchem_jax.kernels.em import Statistics, statistic_terms
 from pchem_jax.kernels.model import Histogram, Scalar, memberships
 from pchem_jax.kernels.scoring import information_terms
-from pchem_jax.kernels.sums import add_up
 from pchem_jax.parameters import Parameters
 
 OUTLIER_LEVEL = 1e-3
@@ -80,12 +80,12 @@ def evaluate(
     noise = blurred.sigma * gain
     found = memberships(histogram.values, blurred, half_width)
     either = found.density + outlier_floor(histogram, jnp.sqrt(exposure + noise**2) / gain)
-    belongs = found.density / either
+    belongs = found.density * (1 / either)
     weights = histogram.counts * belongs
     *statistics, squares = statistic_terms(found, weights)
-    return add_up(
+    return fused.add_up(
         [
-            histogram.counts * jnp.log(either),
+            histogram.counts * fused.log(either),
             *statistics,
             squares - weights * (histogram.blur * gain**2),  # the sums must describe the camera, not the bins
             *information_terms(found, exposure, noise**2, found.density * histogram.width * belongs),

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float, Real
 
+from pchem_jax.kernels import fused
 from pchem_jax.parameters import Parameters
 
 Scalar: TypeAlias = Float[Array, ""]
@@ -51,7 +52,7 @@ def select(condition: ArrayLike, chosen: Any, other: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def _stirling_remainder(inverse: Float[Array, " *k"]) -> Float[Array, " *k"]:
+def stirling_remainder(inverse: Float[Array, " *k"]) -> Float[Array, " *k"]:
     """``log(k!)`` less Stirling's formula, given ``1 / (k + 1)``; exact at k = 0."""
     series = inverse * (1 / 12 - inverse**2 * (1 / 360 - inverse**2 / 1400))
     return jnp.where(inverse > 0.75, 1 - 0.5 * math.log(2 * math.pi), series)
@@ -63,11 +64,11 @@ def log_poisson(k: Float[Array, " *k"], exposure: Float[ArrayLike, ""]) -> Float
     inverse = 1 / z
     t = jnp.minimum((exposure - z) * inverse, 1.0)
     series = t * (1 - t * (1 / 2 - t * (1 / 3 - t * (1 / 4 - t * (1 / 5 - t * (1 / 6 - t / 7))))))
-    log_ratio = jnp.where(jnp.abs(t) < 0.1, series, jnp.log(exposure * inverse))  # log1p(t), but faster
+    log_ratio = jnp.where(jnp.abs(t) < 0.1, series, fused.log(exposure * inverse))  # log1p(t), but faster
     return (
         (k + 0.5) * log_ratio
         + (z - exposure)
-        - _stirling_remainder(inverse)
+        - stirling_remainder(inverse)
         - 0.5 * jnp.log(2 * math.pi * exposure)
     )
 
@@ -92,30 +93,29 @@ def _near_grid(
 ) -> Memberships:
     """Sum the terms next to each value. Neighbours differ by a ratio, so most need no ``exp``."""
     # Above half an electron of noise the Poisson weights pull the largest term away from the nearest one.
-    k = jnp.maximum(jnp.round(signal), 0.0)
+    k = jnp.round(jnp.where(signal > 0, signal, 0.0))
     if half_width > 2:
         k = jax.lax.stop_gradient(likeliest_electrons(signal, exposure, noise_variance))
-    distance = signal - k
-    precision = 1 / noise_variance
-    inverse = 1 / (k + 1)
-    rise = jnp.exp((distance - 0.5) * precision) * exposure
-    fall = jnp.exp(jnp.minimum((-distance - 0.5) * precision, 30.0)) * (1 / exposure)
+    distance, precision, inverse = fused.difference(signal, k), 1 / noise_variance, 1 / (k + 1)
+    rise = fused.exp((distance - 0.5) * precision) * exposure
+    downward = (-distance - 0.5) * precision
+    fall = fused.exp(jnp.where(downward < 30, downward, 30.0)) * (1 / exposure)
     above, below = rise * inverse, fall * k
     total, first, second = 1 + above + below, above - below, above + below
     for j in range(2, half_width + 1):
         decay = jnp.exp((1 - j) * precision)
-        above = above * rise * decay / (k + j)
-        below = below * fall * decay * (k + 1 - j)
+        above = above * (rise * decay) * (1 / (k + j))
+        below = below * (fall * decay) * (k + 1 - j)
         total, first = total + above + below, first + j * (above - below)
         second = second + j * j * (above + below)
     share = 1 / total
     offset = first * share
     # The central term, by Stirling's formula with its square root kept out of the exponent.
-    exponent = k * jnp.log(exposure * inverse) + (k + 1 - exposure) - _stirling_remainder(inverse)
+    exponent = k * fused.log(exposure * inverse) + (k + 1 - exposure) - stirling_remainder(inverse)
     exponent = exponent - 0.5 * precision * distance**2
-    factor = total * jnp.sqrt(inverse * precision) * (0.5 / math.pi)
+    factor = total * jnp.sqrt(inverse) * (jnp.sqrt(precision) * (0.5 / math.pi))
     return Memberships(
-        density=jnp.exp(exponent) * factor,
+        density=fused.exp(exponent) * factor,
         log_density=exponent + jnp.log(factor),
         excess=k - exposure + offset,
         residual=distance - offset,

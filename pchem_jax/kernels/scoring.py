@@ -81,8 +81,8 @@ def curvature(triangles: Float[Array, "stacks 10"], exposure: Float[Array, " sta
 
 def invert(matrix: Float[Array, "3 3"]) -> Float[Array, "3 3"]:
     """Invert a positive matrix by cofactors: no matmul, so no reduced precision on a GPU."""
-    # Not rsqrt: its vector and scalar forms round differently, so a pixel's place would matter.
-    x, y, z = (jnp.maximum(matrix[i, i], 1e-6) ** -0.5 for i in range(3))
+    # Not 1 / sqrt, which becomes rsqrt: its vector and scalar forms round differently.
+    x, y, z = (jnp.sqrt(1 / jnp.maximum(matrix[i, i], 1e-6)) for i in range(3))
     a, b, c = (
         jnp.clip(value, -1, 1) * (1 - 2e-6)
         for value in (matrix[0, 1] * x * y, matrix[0, 2] * x * z, matrix[1, 2] * y * z)

@@ -7,15 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
+from pchem_jax.kernels import fused
 from pchem_jax.kernels.model import Histogram, Scalar, select
 from pchem_jax.kernels.moments import Moments
 
 TWO_PI_SQUARED = 2 * math.pi**2
+_LOWEST_SCORE = -24.0  # of a peak, under any guides
 
 
 class Spectrum(NamedTuple):
-    transform: Complex[Array, " frequencies"]  # of the normalised histogram, about its first bin
-    power: Float[Array, " frequencies"]
+    transform: Complex[Array, " frequencies"]  # of the counts, about the first bin
+    power: Float[Array, " frequencies"]  # of the normalised histogram
     spacing: Scalar  # of the frequencies, cycles per DN
 
     @property
@@ -55,9 +57,9 @@ class Bump(NamedTuple):
 
 def spectrum(histogram: Histogram, stack: Moments, size: int | None = None) -> Spectrum:
     size = size or histogram.counts.shape[0]
-    transform = jnp.fft.rfft(histogram.counts, size) * (1 / stack.samples)
-    power = transform.real**2 + transform.imag**2 + 1e-12
-    return Spectrum(transform, power, 1 / (size * histogram.width))
+    transform = jnp.fft.rfft(histogram.counts, size)
+    magnitude = jnp.sqrt(transform.real**2 + transform.imag**2)  # XLA stores a root, but not a sum
+    return Spectrum(transform, (magnitude / stack.samples) ** 2 + 1e-12, 1 / (size * histogram.width))
 
 
 def invert_peak(
@@ -65,7 +67,7 @@ def invert_peak(
 ) -> tuple[Float[Array, " *peaks"], Float[Array, " *peaks"]]:
     """The paper's closed form: gain and noise variance (e-^2) from a second peak's place and height."""
     exposure = frequency**2 * variance - log_magnitude / TWO_PI_SQUARED
-    gain = exposure / (frequency * variance)
+    gain = exposure * (1 / (frequency * variance))
     return gain, variance * gain**2 - exposure
 
 
@@ -74,17 +76,21 @@ def _parabola(points: Float[Array, " 3"], offset: Scalar) -> Scalar:
     return middle + 0.5 * offset * (right - left + offset * (right + left - 2 * middle))
 
 
-def _first_maximum(scores: Float[Array, " n"]) -> tuple[Scalar, Bool[Array, ""]]:
-    """The argmax, and whether it is finite, from two reductions that vectorise on a CPU."""
-    top, places = scores.max(), jnp.arange(scores.shape[0], dtype=scores.dtype)
-    return -jnp.where(scores == top, -places, -places[-1]).max(), top > -jnp.inf
+def _first_maximum(scores: Float[Array, " n"], allowed: Bool[Array, " n"]) -> tuple[Scalar, Bool[Array, ""]]:
+    """The argmax to four digits, and whether there is one. An integer maximum vectorises on a CPU."""
+    last, raised = 2 ** len(scores).bit_length() - 1, (scores - _LOWEST_SCORE).astype(jnp.float32)
+    keys = (jax.lax.bitcast_convert_type(raised, jnp.int32) | last) - jnp.arange(len(scores), dtype=jnp.int32)
+    top = jnp.where(allowed & (raised > 0), keys, 0).max()
+    return (last - (top & last)).astype(scores.dtype), top > 0
 
 
 def second_peak(found: Spectrum, stack: Moments, guides: tuple[Guide, ...] = ()) -> Bump:
     """The likeliest local maximum of the magnitude; without a clear one, the first guide's gain."""
     count = found.power.shape[0] - 1
-    before, power, after = (jnp.pad(found.power, (1, 0))[at : at + count] for at in range(3))
-    frequencies, highest = found.frequencies[:count], found.spacing * (count - 1)
+    searched = -(-(count - 1) * 91 // 800) * 8  # from the first frequency on, in whole vectors
+    before, power, after = (found.power[at : at + searched] for at in range(3))
+    frequencies = found.spacing * (jnp.arange(searched, dtype=power.dtype) + 1)
+    highest = found.spacing * (count - 1)
     # Below this frequency lies the zero-frequency lobe; above the other, a peak has under 2.2 bins.
     is_peak = (
         (power > before)
@@ -94,11 +100,9 @@ def second_peak(found: Spectrum, stack: Moments, guides: tuple[Guide, ...] = ())
     )
     # A peak's power is its log-likelihood ratio. The tilt prefers a peak to its equally tall harmonics.
     score = stack.samples * power * (1 - 0.6 * power * frequencies * (1 / highest))
-    gains, _ = invert_peak(frequencies, 0.5 * jnp.log(power), stack.variance)
-    index, exists = _first_maximum(
-        jnp.where(is_peak, score + sum(guide.log_prior(gains) for guide in guides), -jnp.inf)
-    )
-    gain = jnp.where(exists, jnp.nan, 0.0)
+    gains, _ = invert_peak(frequencies, 0.5 * fused.log(power), stack.variance)
+    index, exists = _first_maximum(score + sum(guide.log_prior(gains) for guide in guides), is_peak)
+    index, gain = (index + 1) * exists, jnp.where(exists, jnp.nan, 0.0)
     if guides:
         guide, top = guides[0], found.power[index.astype(int)]
         at_top = invert_peak(index * found.spacing, 0.5 * jnp.log(top), stack.variance)[0]
@@ -112,7 +116,7 @@ def second_peak(found: Spectrum, stack: Moments, guides: tuple[Guide, ...] = ())
         )
     index = jnp.clip(jnp.round(index), 1, count - 1)
     points = jax.lax.dynamic_slice(found.transform, (index.astype(int) - 1,), (3,))
-    return Bump(points.real, points.imag, index, found.spacing, gain)
+    return Bump(points.real / stack.samples, points.imag / stack.samples, index, found.spacing, gain)
 
 
 def read_comb(bump: Bump, stack: Moments, origin: Scalar) -> Comb:

@@ -1,0 +1,58 @@
+"""What lets a pass over the bins compile to one short loop, which stores nothing."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+Values = Float[Array, " *bins"]
+
+_EXP_SERIES = (0.00831253, 0.04189012, 0.16667114, 0.49999231, 1.0, 1.0)
+_ROOT_HALF = 0x3F3504F3  # the bits of sqrt(1/2) in float32
+
+
+def add_up(terms: Sequence[Float[Array, " bins"]]) -> Float[Array, " terms"]:
+    """The sum of each term. As one reduction, what the terms share is computed once and never stored."""
+    zeros = (jnp.zeros((), terms[0].dtype),) * len(terms)
+    return jnp.stack(jax.lax.reduce(tuple(terms), zeros, lambda a, b: tuple(map(jnp.add, a, b)), (0,)))
+
+
+def difference(one: Values, other: Values) -> Values:
+    """``one - other``. XLA ends a loop at a much-used result of two arrays, but not at its negative."""
+    return -(other - one)
+
+
+def _two_to_the(power: Int[Array, " *bins"]) -> Values:
+    return jax.lax.bitcast_convert_type((power + 127) << 23, jnp.float32)
+
+
+@jax.jit
+def exp(x: Values) -> Values:
+    """To 4e-7, in half the instructions of XLA's. It ends at ``exp(88)`` instead of overflowing."""
+    if x.dtype != jnp.float32:
+        return jnp.exp(x)
+    x = jnp.where(x < -88, -88.0, x)
+    x = jnp.where(x > 88, 88.0, x)
+    power = jnp.round(x * (1 / math.log(2)))
+    rest, series = x - power * math.log(2), jnp.float32(_EXP_SERIES[0])
+    for coefficient in _EXP_SERIES[1:]:
+        series = series * rest + coefficient
+    return series * _two_to_the(power.astype(jnp.int32))
+
+
+def log_quotient(s: Values) -> Values:
+    """``log((1 + s) / (1 - s))``: to 1e-7 for s within 0.18 of zero, and to 1e-5 within a third."""
+    square = s * s
+    return s * (2 + square * (2 / 3 + square * (0.39978 + square * 0.2987)))
+
+
+@jax.jit
+def log(x: Values) -> Values:
+    """As `exp`, of a positive and finite x."""
+    if x.dtype != jnp.float32:
+        return jnp.log(x)
+    power = (jax.lax.bitcast_convert_type(x, jnp.int32) - _ROOT_HALF) >> 23
+    rest = x * _two_to_the(-power)
+    return power.astype(x.dtype) * math.log(2) + log_quotient((rest - 1) * (1 / (rest + 1)))
