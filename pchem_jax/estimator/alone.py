@@ -135,7 +135,7 @@ def _starting_point(
     start = (
         run(whole.start_as_the_paper, work).start
         if method == "paper"
-        else run(whole.fit_paper, work).found.fit.parameters
+        else run(whole.fit_paper, work).fit.parameters
     )
     bias = window.middle + first_bin(window) + start.bias * window.width
     return Parameters(start.exposure[0], start.gain / window.width, bias, start.sigma * window.width)

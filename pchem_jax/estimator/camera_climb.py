@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from pchem_jax.estimator.climb import HOPELESS, MIN_SIGMA, Start, bounded
+from pchem_jax.estimator.climb import HOPELESS, MIN_SIGMA, Start, bounded, leaves_little
 from pchem_jax.estimator.histograms import Pixel
 from pchem_jax.estimator.passes import for_each_stack, over_bins
 from pchem_jax.estimator.priors import CameraPrior
@@ -151,7 +151,9 @@ def advance(
     shared = (covariance * (slope.shared - (lean * slope.own[..., None]).sum((0, 1)))).sum(1)
     step = _Point((inverse_own * slope.own[:, None]).sum(2) - (lean * shared).sum(2), shared)
     rise = 0.5 * slope.dot(step)
+    strength = peak_strength(scores.kept.sum(), jnp.exp(best.shared[2] / 2) / best.shared[1])
     converged = rise < _TOLERANCE + 1e-9 * (scores.kept * centre).sum()
+    converged |= rose & leaves_little(rise, state.rise, strength, scores.comparison, scores.kept.sum())
 
     # The change of slope along the last step shows how far the information misjudges the curvature.
     last = jax.tree.map(jnp.subtract, state.trial, state.best)
@@ -161,9 +163,8 @@ def advance(
     )
     trial, length = _moved(best, step, jnp.where(converged, jnp.minimum(length, 1.0), length), centre, pixel)
 
-    noise = jnp.exp(best.shared[2] / 2) / best.shared[1]
     going = ~converged & (state.passes + 1 < patience) & jnp.isfinite(rise + sums[:, 0].sum())
-    going &= (peak_strength(scores.kept.sum(), noise) > HOPELESS / 4) & (length > 1e-3)
+    going &= (strength > HOPELESS / 4) & (length > 1e-3)
     going &= (state.passes < 3) | (sums[:, 0].sum() - _penalty(best, prior) + 3 * rise + 3 > to_beat)
     along = slope.dot(jax.tree.map(jnp.subtract, trial, best))
     return Climb(
@@ -235,11 +236,11 @@ def describe(state: Climb, prior: CameraPrior) -> Fit:
         sigma * gain * of_noise,
         photon_error,
     )
-    compared, units = scores.comparison, jnp.stack([1 / gain, 1.0])
+    compared, units, stretch = scores.comparison, jnp.stack([1 / gain, 1.0]), gain * state.best.shared[1]
     shape = Shape(
         scores.kept,
-        scores.variance,
-        compared.cubes / kept,
+        scores.variance * stretch**2,
+        compared.cubes / kept * stretch**3,
         compared.chi_square,
         compared.zeros,
         kept * jnp.where(tallies.k[:, 0] == 0, tallies.weights[:, 0], 0.0),

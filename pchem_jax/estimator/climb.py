@@ -15,12 +15,12 @@ from pchem_jax.estimator.passes import for_each_stack, over_bins
 from pchem_jax.estimator.results import Fit, Shape, peak_strength, plain_terms
 from pchem_jax.kernels import scoring
 from pchem_jax.kernels.em import m_step
-from pchem_jax.kernels.evaluation import SUMS, Evaluation, evaluate
+from pchem_jax.kernels.evaluation import SUMS, Comparison, Evaluation, evaluate
 from pchem_jax.kernels.model import MIN_EXPOSURE, Scalar, select
 from pchem_jax.parameters import Parameters
 
-TOLERANCE = 1e-3
-"""A fit has converged when its log-likelihood is predicted to rise by less than this."""
+TOLERANCE = 2.5e-3
+"""Of the log-likelihood that a fit is predicted to leave. That is 0.07 standard errors from the maximum."""
 
 MIN_SIGMA = 0.35
 """In bins. A narrower peak sits in one bin, and its likelihood has no bound."""
@@ -28,6 +28,8 @@ MIN_SIGMA = 0.35
 HOPELESS = 2.0
 """The strength of the peaks under which a fit that needs them is given up."""
 
+_LARGEST_LAST_RISE = 0.5  # of a step that no pass checks
+_CHANCE = 40.0  # chi-square
 _NEAR, _WIDE = 0.53, 1.4  # e- of read noise, up to which k-grids of half-width 2 and 7 serve
 
 
@@ -62,6 +64,18 @@ def _one_pass(real: Bool[Array, ""], pixel: Pixel, trial: Parameters) -> Float[A
     return sums
 
 
+def leaves_little(
+    rise: Scalar, earlier: Scalar, strength: Scalar, compared: Comparison, kept: Scalar
+) -> Bool[Array, ""]:
+    """Whether a step that should ``rise`` by so much ends within the tolerance, with no pass to check it.
+
+    A step leaves the share of its rise by which the information misjudges the curvature, squared. By chance
+    that is one over the peaks' ``strength``; a misfit adds to it; and the ``earlier`` step shows it.
+    """
+    share = 1 / strength + jnp.maximum(compared.chi_square - _CHANCE, 0).sum() / kept
+    return (rise * jnp.maximum(share, rise / earlier) < TOLERANCE) & (rise < _LARGEST_LAST_RISE)
+
+
 def advance(real: Bool[Array, ""], state: Climb, pixel: Pixel) -> tuple[Climb, Bool[Array, ""]]:
     """Judge the trial, and propose the next."""
     held, patience = state.held, state.patience
@@ -70,7 +84,7 @@ def advance(real: Bool[Array, ""], state: Climb, pixel: Pixel) -> tuple[Climb, B
     rose = (state.slope < 0) | (tried[:, 0].sum() > state.sums[:, 0].sum() - rounding)
     rose &= jnp.isfinite(tried[:, :2].sum() + tried[:, 16].sum())
     best, sums = select(rose, (state.trial, tried), (state.best, state.sums))
-    statistics, information, _ = Evaluation.of(sums, best)
+    statistics, information, compared = Evaluation.of(sums, best)
     blocks, gradient = (
         scoring.curvature(information, best.exposure),
         scoring.gradient(statistics, pixel.bins.blur),
@@ -78,11 +92,13 @@ def advance(real: Bool[Array, ""], state: Climb, pixel: Pixel) -> tuple[Climb, B
     step = scoring.newton_step(gradient, blocks, best.exposure, held)
     rose &= jnp.isfinite(step.rise)
 
-    # The rise shrinks geometrically, so the last two predict what is left after this step. Float32 sums
-    # cannot resolve less than about 1e-11 a sample.
+    # Without peaks, the last two rises predict what is left. Float32 sums resolve about 1e-11 a sample.
+    kept, noise, first = statistics.samples.sum(), best.sigma * best.gain, state.passes == 0
     left = step.rise * jnp.minimum(1.0, step.rise / jnp.maximum(state.step.rise, 1e-30))
-    tolerance = TOLERANCE + 1e-10 * (statistics.samples * (1 + best.exposure)).sum()
-    converged = rose & (left < tolerance) & (step.rise < 30 * tolerance)
+    tolerance = 1e-3 + 1e-10 * (statistics.samples * (1 + best.exposure)).sum()
+    earlier, strength = jnp.where(first, jnp.inf, state.step.rise), peak_strength(kept, noise)
+    converged = (left < tolerance) & (step.rise < 30 * tolerance)
+    converged = rose & (converged | leaves_little(step.rise, earlier, strength, compared, kept))
 
     # Where data stray from the model, the information misjudges the curvature. The change of slope along
     # the last step measures by how much (Barzilai and Borwein's step length).
@@ -96,8 +112,7 @@ def advance(real: Bool[Array, ""], state: Climb, pixel: Pixel) -> tuple[Climb, B
 
     going = ~converged & (state.passes + 1 < patience) & jnp.isfinite(statistics.log_likelihood.sum())
     if pixel.stacks == 1:
-        noise = best.sigma * best.gain
-        going &= (noise < _NEAR) & (peak_strength(statistics.samples[0], noise) > HOPELESS)
+        going &= (noise < _NEAR) & (strength > HOPELESS)
     slope = jnp.where(rose, gradient.along(step), -1.0)
     return Climb(held, patience, best, sums, trial, step, slope, state.passes + 1, converged), going
 
@@ -108,18 +123,20 @@ def describe(state: Climb, pixel: Pixel) -> Fit:
     # The errors allow for an exposure that is held at zero being about an electron.
     errors = scoring.standard_errors(state.best, blocks._replace(own=blocks.own + state.held), s.samples)
     slopes = scoring.gradient(s, pixel.bins.blur).shared[:, ::2]
+    found = select(state.converged, state.trial, state.best)
+    stretch = found.gain / state.best.gain  # of the moments, by the last step
     shape = Shape(
         s.samples,
-        (s.kk + 2 * s.dk + s.dd) / kept,
-        compared.cubes / kept,
+        (s.kk + 2 * s.dk + s.dd) / kept * stretch**2,
+        compared.cubes / kept * stretch**3,
         compared.chi_square,
         compared.zeros,
-        s.samples * jnp.exp(-state.best.exposure),
+        s.samples * jnp.exp(-found.exposure),
         compared.below,
         *scoring.discord(slopes, information[:, 2::7]),
     )
     return Fit(
-        select(state.converged, state.trial, state.best),
+        found,
         errors,
         plain_terms(pixel.stacks),
         plain_terms(pixel.stacks, 0.0),

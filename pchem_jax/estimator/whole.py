@@ -75,23 +75,23 @@ def start_as_the_paper(lanes: Lanes, data: Data, priors: Priors, work: Work) -> 
     return _started(work, start._replace(exposure=work.start.exposure.at[0].set(start.exposure)), priors)
 
 
-def fit_camera(lanes: Lanes, data: Data, priors: Priors, work: Work) -> Work:
-    wanted = _live(data, work.look)
-    return work._replace(found=search(data.pixel(lanes), work.look, priors, work.start, wanted, camera=True))
+def fit_camera(lanes: Lanes, data: Data, priors: Priors, work: Work) -> Found:
+    return search(data.pixel(lanes), work.look, priors, work.start, _live(data, work.look), camera=True)
 
 
-def fit_paper(lanes: Lanes, data: Data, priors: Priors, work: Work) -> Work:
+def fit_paper(lanes: Lanes, data: Data, priors: Priors, work: Work) -> Found:
     """Every pixel that has no fit with peaks yet: the camera model needs them."""
     wanted = _live(data, work.look) & ~(work.found.fit.strength > 1)
     found = search(data.pixel(lanes), work.look, priors, work.start, wanted, camera=False)
-    return work._replace(found=select(wanted, found, work.found))
+    chosen: Found = select(wanted, found, work.found)
+    return chosen
 
 
-def fit_telegraph(lanes: Lanes, data: Data, priors: Priors, work: Work) -> Work:
+def fit_telegraph(lanes: Lanes, data: Data, priors: Priors, work: Work) -> Found:
     """From a start of the user's, the sensor's usual bias is not tried."""
     usual = jnp.where(jnp.isnan(work.start.gain), priors.bias.likeliest, jnp.nan)
     priors = priors._replace(bias=priors.bias._replace(likeliest=usual))
-    return work._replace(found=telegraph.try_jumps(data.pixel(lanes), data, work.look, work.found, priors))
+    return telegraph.try_jumps(data.pixel(lanes), data, work.look, work.found, priors)
 
 
 def conclude(lanes: Lanes, data: Data, priors: Priors, work: Work) -> Verdict:
@@ -105,9 +105,6 @@ def fit_pixel(run: Callable[..., Any], model: Model, start: Start) -> Any:
         work = run(start_as_given, work, start)
     elif start == "paper":
         work = run(start_as_the_paper, work)
-    if model.camera:
-        work = run(fit_camera, work)
-    work = run(fit_paper, work)
-    if model.telegraph:
-        work = run(fit_telegraph, work)
+    for stage in [fit_camera] * model.camera + [fit_paper] + [fit_telegraph] * model.telegraph:
+        work = work._replace(found=run(stage, work))
     return run(conclude, work)
