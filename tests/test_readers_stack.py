@@ -260,6 +260,29 @@ def test_every_way_of_gathering_agrees(tmp_path, monkeypatch, way, order):
     assert_reads(tmp_path / "a.npy", FRAMES)
 
 
+@pytest.mark.skipif(not hasattr(os, "O_DIRECT"), reason="only Linux reads past the page cache")
+@pytest.mark.parametrize("refused", [False, True])
+def test_a_huge_cold_file_is_read_past_the_cache_or_else_through_it(tmp_path, monkeypatch, refused):
+    frames = np.random.default_rng(0).integers(2**16, size=(5, 90, 77)).astype(">u2")
+    np.save(tmp_path / "a.npy", frames)
+    for name in ("HUGE_BYTES", "FAR_BYTES", "NEAR_BYTES"):
+        monkeypatch.setattr(gathering, name, 1)
+    monkeypatch.setattr(gathering, "_cached", lambda file, offset: False)
+    flags, opener = [], os.open
+
+    def noting(path, how, *more):
+        flags.append(how)
+        if refused and how & os.O_DIRECT:
+            raise OSError(22, "Invalid argument")
+        return opener(path, how, *more)
+
+    stack = open_stack(tmp_path / "a.npy", min_frames=1)
+    monkeypatch.setattr(os, "open", noting)
+    for rows in (slice(0, 3), slice(41, 48), slice(85, 90)):  # the last ends within the file's last page
+        np.testing.assert_array_equal(stack.read(slice(None), rows), frames[:, rows])
+    assert sum(bool(how & os.O_DIRECT) for how in flags) >= 3
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak resident size from /proc")
 def test_reading_a_file_does_not_make_it_resident(tmp_path):
     path = tmp_path / "a.tif"

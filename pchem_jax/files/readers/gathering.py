@@ -1,12 +1,14 @@
 """Copy a strided block out of a file, quickly and without keeping its pages resident.
 
-Two ways serve. A short-lived map lets NumPy copy many small pieces in one call, with the GIL released.
-Plain reads suit pieces that lie far apart: a map would fetch, and hold, much around each of them.
+Three ways serve. A short-lived map lets NumPy copy many small pieces in one call, with the GIL released.
+Plain reads suit pieces that lie far apart: a map would fetch, and hold, much around each of them. And a
+huge file that is not in the page cache is read past it, which saves most of the processor's time.
 """
 
 import math
 import mmap
 import os
+from concurrent.futures import ThreadPoolExecutor
 from io import FileIO
 from pathlib import Path
 
@@ -21,8 +23,11 @@ FAR_BYTES = 2**20
 """Pieces that are this far apart are read one by one."""
 NEAR_BYTES = 2**15
 """Rows that are this close are fetched from disk together, with what lies between them."""
+HUGE_BYTES = 2**30
+"""A smaller file goes through the page cache, where the next command will find it."""
 SPARSE = 8
 """A read is sparse if it wants less than one part in this many of the bytes that it spans."""
+_READERS = 4
 
 
 def gather(path: Path, starts: Indices, strides: tuple[int, int], dtype: np.dtype, out: Block) -> None:
@@ -35,17 +40,19 @@ def gather(path: Path, starts: Indices, strides: tuple[int, int], dtype: np.dtyp
     packed = rows_packed and (rows == 1 or strides[0] == columns * dtype.itemsize)
     sparse = out.nbytes * SPARSE < spread + piece
     with FileIO(path) as file:
-        check_holds(str(path), end, os.fstat(file.fileno()).st_size)
+        check_holds(str(path), end, size := os.fstat(file.fileno()).st_size)
         probes = (places[0], places[count // 2] + piece // 2, end - 1)
         cold = sparse and not all(_cached(file, offset) for offset in probes)
         far = spread >= FAR_BYTES * (count - 1)
         large = sparse and far and packed and piece >= NEAR_BYTES  # asking costs little beside the copy
         together = packed or (rows_packed and strides[0] <= NEAR_BYTES)
-        if (large or (cold and together)) and hasattr(os, "posix_fadvise"):
+        direct = cold and large and size > HUGE_BYTES and _read_direct(path, places, out)
+        if not direct and (large or (cold and together)) and hasattr(os, "posix_fadvise"):
             for start in places:  # queue every request before waiting for the first
                 os.posix_fadvise(file.fileno(), start, piece, os.POSIX_FADV_WILLNEED)
         if packed and (cold or far):
-            _read_pieces(file, places, out)
+            if not direct:
+                _read_pieces(file, places, out)
             if not dtype.isnative:
                 out.byteswap(inplace=True)
         else:
@@ -60,6 +67,34 @@ def _cached(file: FileIO, offset: int) -> bool:
         return False
     except (AttributeError, OSError):
         pass
+    return True
+
+
+def _read_direct(path: Path, starts: list[int], out: Block) -> bool:
+    """A few threads keep several requests before the disk."""
+    share = -(-len(starts) // _READERS)
+    parts = [slice(first, first + share) for first in range(0, len(starts), share)]
+    with ThreadPoolExecutor(_READERS) as pool:
+        return all(pool.map(lambda part: _read_pages(path, starts[part], out[part]), parts))
+
+
+def _read_pages(path: Path, starts: list[int], out: Block) -> bool:
+    """Read whole pages straight from the disk. False where the system or the file system will not."""
+    size, target = out[0].nbytes, out.data.cast("B")
+    try:
+        with (
+            FileIO(os.open(path, os.O_RDONLY | os.O_DIRECT)) as file,
+            mmap.mmap(-1, size + 2 * mmap.PAGESIZE, access=mmap.ACCESS_COPY) as pages,
+            memoryview(pages) as scratch,
+        ):
+            for index, start in enumerate(starts):
+                lead = start % mmap.PAGESIZE
+                with scratch[: lead + size + -(lead + size) % mmap.PAGESIZE] as whole:
+                    if os.preadv(file.fileno(), [whole], start - lead) < lead + size:
+                        return False
+                target[index * size : (index + 1) * size] = scratch[lead : lead + size]
+    except (AttributeError, OSError):
+        return False
     return True
 
 
