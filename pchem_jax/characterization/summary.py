@@ -1,6 +1,7 @@
 """Assembling a run's summary."""
 
 import platform
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -61,16 +62,13 @@ def summarise(request: Request, survey: Survey, findings: Findings, sheets: Shee
 
     # Pixels differ in their bends, so part of the error that its shape causes is each pixel's own.
     shared = _SHARED * findings.model["shape_error"]
-    found = statistics(
-        sample,
-        roles.quantities,
-        joint=len(roles.names) > 1 and findings.model["name"] == "paper",
-        shared_error=shared,
-    )
+    joint = len(roles.names) > 1 and findings.model["name"] == "paper"
+    with ThreadPoolExecutor(1) as helper:
+        pending = helper.submit(statistics, sample, roles.quantities, joint=joint, shared_error=shared)
+        counts = np.array(total("histogram"))
+        histogram = compare(counts, total("kept"), sample, findings.model, survey.grid, main.step)
+        telling, found = examples(sample, read_pixels, roles.names), pending.result()
     jumps = "telegraph_pixels" in found["maps"]["telegraph_step"]
-    histogram = compare(
-        np.array(total("histogram")), total("kept"), sample, findings.model, survey.grid, main.step
-    )
     summary = {
         "format_version": FORMAT_VERSION,
         "versions": {
@@ -88,7 +86,7 @@ def summarise(request: Request, survey: Survey, findings: Findings, sheets: Shee
         "model": findings.model | {"terms": findings.model["terms"] + ["telegraph noise"] * jumps},
         "statistics": found | {name: total(name) for name in ("with_peaks", "zero_unseen")},
         "checks": findings.checks | {"histogram": histogram},
-        "examples": examples(sample, read_pixels, roles.names),
+        "examples": telling,
     }
     summary["datasheet"] = datasheet(sample, summary)
     return {"warnings": warnings_for(summary)} | summary

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool
 
 from pchem_jax.estimator.gathering import when
 from pchem_jax.estimator.results import Fit, peak_strength
+from pchem_jax.kernels import fused
 from pchem_jax.kernels.model import Scalar
 from pchem_jax.kernels.scoring import Errors
 
@@ -25,16 +26,22 @@ _NEGLIGIBLE = 9.0  # log-likelihood by which the next ripple lies lower
 def _covering_error(given: tuple[Scalar, Scalar, Scalar, Scalar, Scalar]) -> Scalar:
     """The error whose 1.96 holds 95% of the likelihood, and whose 5 holds nearly all."""
     narrow, broad, strength, exposure, lever = given
-    edges = 0.25 * narrow * (16 * broad / narrow) ** jnp.linspace(0, 1, _POINTS, dtype=jnp.float32)
+    edges = (
+        0.25
+        * narrow
+        * fused.exp(jnp.log(16 * broad / narrow) * jnp.linspace(0, 1, _POINTS, dtype=jnp.float32))
+    )
     widths = jnp.diff(edges, prepend=jnp.float32(0))
     errors = edges - widths / 2
     # Far from the estimate the ripple's noise is independent, and often lifts it above its expected height.
     strength = strength * (1 - _TEMPERING * jnp.minimum((lever**2 + exposure) * (errors / 0.3) ** 2, 1))
-    height = 2 * strength * jnp.exp(-2 * jnp.pi**2 * exposure * errors**2)
+    height = 2 * strength * fused.exp(-2 * jnp.pi**2 * exposure * errors**2)
     # Past the first ripple the grid is too coarse to follow them, so it takes their mean.
-    mean = jnp.logaddexp(height, -height) - jnp.log(2) - jnp.log1p(height**2) / 5  # about log I0(height)
+    mean = (
+        height + fused.log(0.5 + 0.5 * fused.exp(-2 * height)) - fused.log(1 + height**2) / 5
+    )  # about log I0(height)
     ripple = jnp.where(lever * errors < 0.5, height * jnp.cos(2 * jnp.pi * lever * errors), mean)
-    mass = widths * jnp.exp(ripple - 2 * strength - 0.5 * (errors / broad) ** 2)
+    mass = widths * fused.exp(ripple - 2 * strength - 0.5 * (errors / broad) ** 2)
     mass = mass / mass.sum()
     before = mass.cumsum() - mass
     within = [

@@ -25,7 +25,7 @@ Result = TypeVar("Result")
 
 CPU_BATCH, GPU_BATCH, SMALLEST_BATCH = 8192, 2**16, 256
 
-_CPU_LANES = Lanes(rare=8, pieces=64, passes=128, attempts=256)
+_CPU_LANES = Lanes(rare=8, pieces=32, passes=128, attempts=256)
 _SHORTAGE = re.compile(
     "RESOURCE_EXHAUSTED|out of memory|failed to allocate|"
     "CUFFT_ALLOC_FAILED|failed to create cuFFT|fft_plan != nullptr",
@@ -60,8 +60,10 @@ class Batch(NamedTuple):
     host: Histograms | None  # if the host binned them
 
 
-def _full_scale(dtype: np.dtype) -> float:
-    return np.inf if dtype.kind == "f" else float(np.iinfo(dtype).max)
+def _of_stacks(stacks: Sequence[Samples]) -> Float[np.ndarray, "2 stacks"]:
+    """The frames of each stack, and the largest value that its type holds."""
+    tops = [np.inf if samples.dtype.kind == "f" else np.iinfo(samples.dtype).max for samples in stacks]
+    return np.array([[samples.count for samples in stacks], tops], np.float32)
 
 
 class Engine:
@@ -133,18 +135,13 @@ class Engine:
             )
             if pixels < self.batch:
                 each = jax.tree.map(lambda leaf: leaf.take(rows, 0), each)
-            table, rows, each = jax.device_put((found.table, rows, each), self.device, may_alias=True)
+            table = jax.device_put(found.table, self.device, may_alias=True)
         return Batch(
-            Data._make((table, *self._of_stacks(stacks), each[0], rows, *each[1:])),
+            Data._make((table, *_of_stacks(stacks), each[0], rows, *each[1:])),
             found.reference,
             level,
             found,
         )
-
-    def _of_stacks(self, stacks: Sequence[Samples]) -> Float[Array, "2 stacks"]:
-        each = np.array([(samples.count, _full_scale(samples.dtype)) for samples in stacks], np.float32)
-        found: Array = self.traffic.send(tuple(each.T), self.device)
-        return found
 
     def bin(self, stacks: Sequence[PatchSamples], columns: slice, level: float) -> Batch:
         """Bin the pixels ``columns``: on the device, unless the frames are too many or too wide for it."""
@@ -167,7 +164,7 @@ class Engine:
             )
             binned.append(own)
         return Batch(
-            Data._make((table, *self._of_stacks(stacks), tuple(binned), rows, *offsets)),
+            Data._make((table, *_of_stacks(stacks), tuple(binned), rows, *offsets)),
             np.zeros(pixels),
             level,
             None,
@@ -179,7 +176,8 @@ class Engine:
             return batch
         rows = np.arange(self.batch, dtype=np.int32)
         rows[(rows % every > 0) | (rows >= len(batch.reference))] = -1
-        return batch._replace(data=batch.data._replace(row=self.traffic.send(rows, self.device)))
+        placed = self.traffic.send(rows, self.device) if self.resident else rows  # or it compiles again
+        return batch._replace(data=batch.data._replace(row=placed))
 
     def _frames(self, samples: PatchSamples, columns: slice) -> Array | np.ndarray:
         if (array := samples.source.array) is None:

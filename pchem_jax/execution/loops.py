@@ -81,7 +81,7 @@ def add_counts(
     ends: Float[np.ndarray, "batch 2"],
 ) -> None:
     """Count as `windows.count` does. The rows of ``windows`` are middle, edge, 1 / width, margin and size."""
-    counts, index = np.zeros(_BLOCK * (BINS + 1), np.uint16), np.empty(_BLOCK * _AHEAD, np.uint32)
+    counts, index = np.zeros(_BLOCK * (BINS + 1), np.uint16), np.empty((_AHEAD, _BLOCK), np.uint32)
     starts, outside = np.arange(_BLOCK).astype(np.int32) * np.int32(BINS + 1), np.float32(BINS)
     for first in range(0, windows.shape[1], _BLOCK):
         last = min(first + _BLOCK, windows.shape[1])
@@ -90,22 +90,24 @@ def add_counts(
         for begun in range(0, frames, _FRAMES):
             stop, width = min(begun + _FRAMES, frames), np.uint64(last - first)
             for some in range(begun, stop, _AHEAD):
-                used = np.uint64(0)
-                for frame in range(some, min(some + _AHEAD, stop)):
-                    row = np.uint64(frame * stride + first)
+                for frame in range(some + _AHEAD, some + 2 * _AHEAD):
                     for ahead in range(first, last, _LINE // flat.itemsize):
-                        _prefetch(flat, (frame + _AHEAD) * stride + ahead)  # type: ignore[call-arg]
-                    for at in range(width):
-                        place = (np.float32(flat[row + at]) - middle[at] - edge[at]) * inverse[at]
-                        inside = (place >= low[at]) & (place < high[at])
-                        index[used + at] = np.int32(place if inside else outside) + starts[at]
-                    used += width
-                for at in range(used):
-                    counts[index[at]] += 1
+                        _prefetch(flat, frame * stride + ahead)  # type: ignore[call-arg]
+                for at in range(width):
+                    shift, start, scale, own = middle[at], edge[at], inverse[at], starts[at]
+                    least, most = low[at], high[at]
+                    for each in range(_AHEAD):
+                        value = flat[np.uint64(min(some + each, stop - 1) * stride + first) + at]
+                        place = (np.float32(value) - shift - start) * scale
+                        inside = (place >= least) & (place < most) & (some + each < stop)
+                        index[each, at] = np.int32(place if inside else outside) + own
+                for at in range(width):
+                    for each in range(_AHEAD):
+                        counts[index[each, at]] += 1
             for at in range(last - first):
-                own, pixel = counts[starts[at] : starts[at] + BINS], first + at
+                mine, pixel = counts[starts[at] : starts[at] + BINS], first + at
                 for piece in range((int(windows[4, pixel]) + PIECE - 1) // PIECE):
-                    source, target = own[piece * PIECE : (piece + 1) * PIECE], table[piece, pixel]
+                    source, target = mine[piece * PIECE : (piece + 1) * PIECE], table[piece, pixel]
                     for each in range(PIECE):
                         before = np.float32(0) if fresh and not begun else target[each]
                         target[each], source[each] = before + np.float32(source[each]), 0

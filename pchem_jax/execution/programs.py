@@ -85,7 +85,7 @@ def _shared(make: Callable[..., Program]) -> Callable[..., Program]:
 
 @jax.tree_util.register_pytree_node_class
 class Packed:
-    """A tree of each pixel's results as one array, so that the host waits for it once."""
+    """A tree of each pixel's results as one array, so that the host handles it, and waits for it, once."""
 
     def __init__(self, rows: Float[Array, "fields pixels"], form: tuple[Any, ...]) -> None:
         self.rows, self.form = rows, form
@@ -96,7 +96,7 @@ class Packed:
         rows = jnp.concatenate([leaf.reshape(len(leaf), -1).T.astype(jnp.float32) for leaf in leaves])
         return cls(rows, (structure, tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves)))
 
-    def unpacked(self, rows: Float[np.ndarray, "fields pixels"]) -> PyTree:
+    def unpacked(self, rows: Float[Array | np.ndarray, "fields pixels"]) -> PyTree:
         leaves, at = [], 0
         for shape, dtype in self.form[1]:
             leaves.append(rows[at : at + math.prod(shape)].T.reshape(-1, *shape).astype(dtype, copy=False))
@@ -111,16 +111,23 @@ class Packed:
         return cls(leaves[0], form)
 
 
+def _opened(each: Packed | Array) -> PyTree:
+    return each.unpacked(each.rows) if isinstance(each, Packed) else each
+
+
 @_shared
 def stage(function: whole.Stage, lanes: Lanes, platform: str) -> Program:
     """One stage of the estimator, for a batch. The last also tells which pixels have a gain."""
 
     @functools.wraps(function)
     def of_batch(data: Data, priors: Priors, *more: PyTree) -> PyTree:
+        more = jax.tree.map(_opened, more, is_leaf=lambda each: isinstance(each, Packed))
         found = jax.vmap(functools.partial(function, lanes), (_EACH_PIXEL, None, *[0] * len(more)))(
             data, priors, *more
         )
-        return (Packed.of(found), jnp.isfinite(found.values.gain)) if function is whole.conclude else found
+        if function is whole.conclude:
+            return Packed.of(found), jnp.isfinite(found.values.gain)
+        return whole.Work._make(map(Packed.of, found)) if isinstance(found, whole.Work) else Packed.of(found)
 
     return Program(of_batch, platform)
 

@@ -10,7 +10,7 @@ from pchem_jax.estimator.verdict import Verdict
 from pchem_jax.execution.engine import Recipe
 from pchem_jax.execution.trial import Trial
 from pchem_jax.sensor.choice import free_terms, margin
-from pchem_jax.sensor.statistics import FEWEST_PIXELS, median, robust_spread
+from pchem_jax.sensor.statistics import FEWEST_PIXELS, median, robust_spread, thinned
 from pchem_jax.sensor.survey import Glance
 from pchem_jax.status import Status
 
@@ -104,7 +104,7 @@ def _offsets(trial: Trial, gain: Float[np.ndarray, " pixels"]) -> tuple[float, f
 
     The phase of the peaks gives that modulo one, and the variances give it roughly.
     """
-    rows, found = gain > 0, []
+    rows, found = thinned(np.flatnonzero(gain > 0), 256), []
     centres, counts = trial.histograms(trial.stacks - 1, rows)
     zero = np.take_along_axis(centres, counts.argmax(1)[:, None], 1)
     for _ in range(6):
