@@ -12,23 +12,27 @@ import numpy as np
 
 import pchem_jax as pj
 
-DUTIES = (2, 4, 8, 14, 20)
+DUTIES, PARTS = (2, 4, 8, 14, 20), (100, 500, 1000)
 
 
 def main() -> None:
     folder = Path(sys.argv[1])
     paths = {duty: folder / f"led{duty:02}.tif" for duty in DUTIES}
-    print("left out  error  pixels agree to  scatter / stderr  less what all pixels share")
+    print(
+        "left out  error  pixels agree to  scatter / stderr, for parts of", *PARTS, "frames; less the shared"
+    )
     for left_out in DUTIES[1:-1]:
         light = [duty for duty in DUTIES if duty != left_out]
         first, *levels = (paths[duty] for duty in light)
         maps = pj.characterize(first, levels=levels, dark=folder / "dark.tif", light=light)
         flux = maps.flux(paths[left_out]).value[maps.ok] / left_out
-        parts = maps.flux(paths[left_out], group=500)
-        values, errors = parts.value[:, maps.ok], parts.stderr[:, maps.ok].mean(0)
-        apart = values - values.mean(1, keepdims=True)
-        whole, own = (np.median(each.std(0, ddof=1) / errors) for each in (values, apart))
-        print(f"{left_out:>8}{flux.mean() - 1:>+7.1%}{flux.std():>17.2%}{whole:>18.2f}{own:>28.2f}")
+        scatters = []
+        for group in PARTS:
+            parts = maps.flux(paths[left_out], group=group)
+            values, errors = parts.value[:, maps.ok], parts.stderr[:, maps.ok].mean(0)
+            apart = values - values.mean(1, keepdims=True)
+            scatters.append([np.median(each.std(0, ddof=1) / errors) for each in (values, apart)])
+        print(f"{left_out:>8}{flux.mean() - 1:>+7.1%}{flux.std():>17.2%}", *np.transpose(scatters).round(2))
 
 
 if __name__ == "__main__":

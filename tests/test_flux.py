@@ -5,6 +5,7 @@ import logging
 import tracemalloc
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import tifffile
@@ -93,18 +94,31 @@ def test_a_coarse_converter_adds_no_bias(gain, shift):
 
 
 def test_the_curve_is_a_monotone_cubic_of_the_logarithms():
-    light, signals = np.array([2, 4, 8, 20.0]), np.array([[0.5, 1.8, 5.3, 17], [2, 3.9, 8.2, 19]]).T
-    between = np.linspace(signals[0], signals[-1], 50)
+    light, signals = np.array([2, 4, 8, 20.0]), np.array([[0.5, 1.8, 5.3, 17], [2, 4.3, 8.8, 21]]).T
+    between, weights = np.linspace(signals[0], signals[-1], 50), response.slope_weights(light)
 
     @jax.jit
     def light_at(signal):
-        return response.light_at(signal, response.curve_through(light, signal[:4] * 0 + signals, 0 * signals))
+        return response.light_at(
+            signal, response.curve_through(light, weights, jnp.array(signals), 0 * signals)
+        )
 
     for pixel, found in enumerate(light_at(between)[0].T):
-        cubic = interpolate.PchipInterpolator(np.log(signals[:, pixel]), np.log(light))
-        np.testing.assert_allclose(found, np.exp(cubic(np.log(between[:, pixel]))), rtol=1e-5)
+        cubic = interpolate.CubicSpline(np.log(light), np.log(signals[:, pixel]))
+        np.testing.assert_allclose(np.exp(cubic(np.log(found))), between[:, pixel], rtol=1e-5)
     everywhere = np.asarray(light_at(np.linspace([-5, -5], [40, 40], 901))[0])
     assert (np.diff(everywhere, axis=0) > 0).all() and np.abs(everywhere[100]).max() < 1e-5
+
+
+@pytest.mark.parametrize("levels", [1, 2, 3, 7])
+def test_the_curve_rises_through_any_rising_levels(levels):
+    random = np.random.default_rng(levels)
+    light = np.exp(random.uniform(0.02, 1.5, levels).cumsum())
+    signals = jnp.exp(random.uniform(0.02, 1.5, (levels, 200)).cumsum(0))
+    curve = response.curve_through(light, response.slope_weights(light), signals, 0 * signals)
+    light_at = jax.jit(lambda signal: response.light_at(signal, curve)[0])
+    np.testing.assert_allclose(light_at(signals), np.outer(light, np.ones(200)), rtol=1e-4)
+    assert (np.diff(light_at(np.geomspace(signals[0] / 2, signals[-1] * 2, 500)), axis=0) > 0).all()
 
 
 @pytest.mark.parametrize("light", [6, 13])

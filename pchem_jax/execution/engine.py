@@ -177,7 +177,7 @@ class Engine:
         rows = np.arange(self.batch, dtype=np.int32)
         rows[(rows % every > 0) | (rows >= len(batch.reference))] = -1
         placed = self.traffic.send(rows, self.device) if self.resident else rows  # or it compiles again
-        return batch._replace(data=batch.data._replace(row=placed))
+        return batch._replace(data=batch.data._replace(row=cast(Array, placed)))
 
     def _frames(self, samples: PatchSamples, columns: slice) -> Array | np.ndarray:
         if (array := samples.source.array) is None:

@@ -1,6 +1,6 @@
 """From a pixel's signal to the light that caused it, through the levels at which both are known.
 
-Between the levels, log light is a monotone cubic (PCHIP) of log signal. Below the faintest, the power law
+Between the levels, log signal is a monotone cubic of log light. Below the faintest, the power law
 found there straightens into a line through the dark signal. Above the brightest, the tangent goes on.
 Signals are electrons a frame above the dark signal, and pixels are the last axis of every array.
 """
@@ -8,12 +8,14 @@ Signals are electrons a frame above the dark signal, and pixels are the last axi
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 Levels: TypeAlias = Float[Array, "levels pixels"]
 Values: TypeAlias = Float[Array, "*groups pixels"]
 
 _STRAIGHT = 0.25  # the share of the faintest level's signal, below which the power law has straightened
+_ROUNDS = 4  # of Newton's method
 _SURE = 5.0  # standard errors by which the brightest level must lie above the dark signal
 
 
@@ -26,24 +28,31 @@ class Curve(NamedTuple):
     powers: Levels  # the slope of log light against log signal
 
 
-def curve_through(light: Float[Array, " levels"], signals: Levels, errors: Levels) -> Curve:
+def slope_weights(light: Float[np.ndarray, " levels"]) -> Float[np.ndarray, "levels levels"]:
+    """Each row gives the slope at one level, against log light, of the polynomial through its neighbours."""
+    weights = np.zeros((len(light), len(light)))
+    for at in range(len(light) if len(light) > 1 else 0):
+        near = slice(max(min(at - 2, len(light) - 4), 0), max(at + 3, 4))
+        weights[at, near] = np.linalg.inv(np.vander(np.log(light[near] / light[at]), increasing=True))[1]
+    return weights
+
+
+def curve_through(
+    light: Float[Array, " levels"], weights: Float[Array, "levels levels"], signals: Levels, errors: Levels
+) -> Curve:
     """A faintest level that is lost in its own error is put at that error."""
     seen = signals[-1] > _SURE * errors[-1]
     signals = signals.at[0].max(errors[0])
     signals = jnp.where(seen & (jnp.diff(signals, axis=0) > 0).all(0), signals, jnp.nan)
-    widths = jnp.diff(jnp.log(signals), axis=0)
-    slopes = jnp.diff(jnp.log(light))[:, None] / widths
-    if len(light) < 3:
-        powers = jnp.broadcast_to(slopes if len(slopes) else 1.0, signals.shape)
-        return Curve(light, signals, errors, powers)
-
-    def end(near: int, far: int) -> Float[Array, "1 pixels"]:
-        slope = slopes[near] + (slopes[near] - slopes[far]) * widths[near] / (widths[near] + widths[far])
-        return jnp.maximum(slope, slopes[near] / 2)[None]
-
-    left, right = 2 * widths[1:] + widths[:-1], widths[1:] + 2 * widths[:-1]
-    inner = (left + right) / (left / slopes[:-1] + right / slopes[1:])
-    return Curve(light, signals, errors, jnp.concatenate([end(0, 1), inner, end(-1, -2)]))
+    if len(light) < 2:
+        return Curve(light, signals, errors, jnp.ones_like(signals))
+    logs = jnp.log(signals / signals[-1])
+    chords = jnp.diff(logs, axis=0) / jnp.diff(jnp.log(light))[:, None]
+    # A slope stays between those of the chords on each side, so that a noisy level raises no waves.
+    before, after = jnp.concatenate([2 * chords[:1], chords]), jnp.concatenate([chords, 2 * chords[-1:]])
+    least = jnp.minimum(before, after).at[jnp.array([0, -1])].divide(2)
+    most = jnp.minimum(jnp.maximum(before, after), 2.5 * jnp.minimum(before, after))
+    return Curve(light, signals, errors, 1 / jnp.clip((weights[..., None] * logs).sum(1), least, most))
 
 
 def light_at(signal: Values, curve: Curve) -> tuple[Values, Values]:
@@ -64,10 +73,13 @@ def light_at(signal: Values, curve: Curve) -> tuple[Values, Values]:
 
         (x0, x1), (y0, y1), (p0, p1) = map(ends, (jnp.log(signals), jnp.log(light)[:, None], powers))
         width, rise = x1 - x0, y1 - y0
-        t = jnp.clip((jnp.log(jnp.maximum(signal, signals[0])) - x0) / width, 0, 1)
-        bow = t * (1 - t) * ((1 - t) * (p0 * width - rise) - t * (p1 * width - rise))
-        found = jnp.where(ratio > 1, jnp.exp(y0 + t * rise + bow), found)
-        simpler = jnp.where(ratio > 1, jnp.exp(y0 + t * rise), simpler)
+        t = share = jnp.clip((jnp.log(jnp.maximum(signal, signals[0])) - x0) / width, 0, 1)
+        a, b = rise / (p0 * width) - 1, rise / (p1 * width) - 1
+        for _ in range(_ROUNDS):
+            miss = t + t * (1 - t) * ((1 - t) * a - t * b) - share
+            t = jnp.clip(t - miss / (1 + a * (1 - t) * (1 - 3 * t) - b * t * (2 - 3 * t)), 0, 1)
+        found = jnp.where(ratio > 1, jnp.exp(y0 + t * rise), found)
+        simpler = jnp.where(ratio > 1, jnp.exp(y0 + share * rise), simpler)
 
     ratio = signal / signals[-1]
     found = jnp.where(ratio > 1, light[-1] * (1 + powers[-1] * (ratio - 1)), found)

@@ -79,7 +79,7 @@ def _calibration(
     camera: Camera,
     resolved: Bool[Array, " pixels"],
     table: flux.Tuning,
-    levels: tuple[Array, Array, Array] | None,
+    levels: tuple[Array, Array, Array, Array] | None,
 ) -> tuple[flux.Meter, response.Curve | None]:
     meter = flux.meter_for(jnp.asarray(read_noise), camera, resolved, table)
     return meter, None if levels is None else response.curve_through(*levels)
@@ -142,7 +142,8 @@ class Calibrator:
             means, variances = np.stack(
                 [np.mean([self._exposure(role, rows) for role in level], 0) for level in self._levels], 1
             )
-            levels = light, means - dark, np.sqrt(variances / [[len(level)] for level in self._levels])
+            errors = np.sqrt(variances / [[len(level)] for level in self._levels])
+            levels = light, response.slope_weights(light), means - dark, errors
         resolved = ~flagged & (sigma >= _RESOLVED * self._step)
         reference, *arguments = jax.tree.map(
             lambda part: part.astype(np.float32, copy=False) if part.dtype.kind == "f" else part,

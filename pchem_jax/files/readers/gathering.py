@@ -75,7 +75,8 @@ def _read_direct(path: Path, starts: list[int], out: Block) -> bool:
     share = -(-len(starts) // _READERS)
     parts = [slice(first, first + share) for first in range(0, len(starts), share)]
     with ThreadPoolExecutor(_READERS) as pool:
-        return all(pool.map(lambda part: _read_pages(path, starts[part], out[part]), parts))
+        reads = [pool.submit(_read_pages, path, starts[part], out[part]) for part in parts]
+        return all(read.result() for read in reads)
 
 
 def _read_pages(path: Path, starts: list[int], out: Block) -> bool:
