@@ -19,8 +19,8 @@ from pchem_jax.kernels.evaluation import SUMS, Comparison, Evaluation, evaluate
 from pchem_jax.kernels.model import MIN_EXPOSURE, Scalar, select
 from pchem_jax.parameters import Parameters
 
-TOLERANCE = 2.5e-3
-"""Of the log-likelihood that a fit is predicted to leave. That is 0.07 standard errors from the maximum."""
+TOLERANCE = 1e-3
+"""Of the log-likelihood that a fit is predicted to leave. That is 0.04 standard errors from the maximum."""
 
 MIN_SIGMA = 0.35
 """In bins. A narrower peak sits in one bin, and its likelihood has no bound."""
@@ -95,7 +95,7 @@ def advance(real: Bool[Array, ""], state: Climb, pixel: Pixel) -> tuple[Climb, B
     # Without peaks, the last two rises predict what is left. Float32 sums resolve about 1e-11 a sample.
     kept, noise, first = statistics.samples.sum(), best.sigma * best.gain, state.passes == 0
     left = step.rise * jnp.minimum(1.0, step.rise / jnp.maximum(state.step.rise, 1e-30))
-    tolerance = 1e-3 + 1e-10 * (statistics.samples * (1 + best.exposure)).sum()
+    tolerance = TOLERANCE + 1e-10 * (statistics.samples * (1 + best.exposure)).sum()
     earlier, strength = jnp.where(first, jnp.inf, state.step.rise), peak_strength(kept, noise)
     converged = (left < tolerance) & (step.rise < 30 * tolerance)
     converged = rose & (converged | leaves_little(step.rise, earlier, strength, compared, kept))
