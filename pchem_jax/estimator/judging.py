@@ -171,9 +171,7 @@ def judge(pixel: Pixel, look: Look, found: Found, priors: Priors) -> Int[Array, 
     fit, gain = found.fit, found.fit.parameters.gain
     peaks = shows_peaks(pixel, fit, priors)
     if pixel.stacks > 1:
-        # Variances alone cannot give the gain where the dispersion is unknown.
-        needs_peaks = priors.camera.sharpness_spread[0] > 0.01
-        faint = ~peaks & (needs_peaks | ~(fit.errors.gain < 0.33 * gain))
+        faint = ~peaks & (priors.camera.needs_peaks | ~(fit.errors.gain < 0.33 * gain))
         faint, absent = faint | (has_terms(fit) & (found.lead < _LEAST_LEAD)), jnp.asarray(False)
     else:
         plausible = priors.expects(gain / pixel.unit) | (_beyond_gaussian(pixel, fit) > 2 * STRENGTH_BLIND)

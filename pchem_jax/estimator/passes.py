@@ -42,7 +42,8 @@ def _over_pieces(
     def add(total: Array, wanted: Array, piece: Callable[[Rows], Array], length: int) -> Array:
         def of_rows(rows: Rows) -> Float[Array, "lanes sums"]:
             (row, bins, given), at = pick(rows), piece(rows)
-            counts = table[rows // stacks if len(table) > 1 else 0, rows % stacks, at, row, :length]
+            own = rows if len(table) > 1 else rows % stacks
+            counts = table.reshape(-1, PIECE)[(own * table.shape[2] + at) * table.shape[3] + row, :length]
             origin = bins.origin + bins.width * (at * PIECE)
             return jax.vmap(sums)(given, Histogram(counts, origin, bins.width, bins.blur, bins.total))
 

@@ -44,6 +44,11 @@ class CameraPrior(NamedTuple):
     sharpness: Float[Array, " stacks"]  # about one over the dispersion
     sharpness_spread: Float[Array, " stacks"]
 
+    @property
+    def needs_peaks(self) -> Bool[Array, ""]:
+        """Variances alone cannot give the gain where the dispersion is unknown."""
+        return self.sharpness_spread[0] > 0.01
+
 
 class Priors(NamedTuple):
     guide: Guide  # in e-/DN; blind at a depth of zero

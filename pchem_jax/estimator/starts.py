@@ -155,4 +155,5 @@ def wanted(pixel: Pixel, look: Look, best: Fit, priors: Priors, *, camera: bool)
     decisive = agree & (strength > jnp.where(priors.expects(gain / pixel.unit), *_DECISIVE_STRENGTHS))
     plausible = agree & (strength > 3) & (stacks.variance.min() * transfer.gain**2 < 1.8)
     plausible |= decisive | (strength > judging.STRENGTH_BLIND)
+    plausible &= ~priors.camera.needs_peaks  # or the camera model has tried the comb, and found none
     return [plausible, ~decisive | (~sound & (look.status == 0)), no, no, *skews]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 Values = Float[Array, " *bins"]
@@ -22,6 +23,12 @@ def add_up(terms: Sequence[Float[Array, " bins"]]) -> Float[Array, " terms"]:
 def difference(one: Values, other: Values) -> Values:
     """``one - other``. XLA ends a loop at a much-used result of two arrays, but not at its negative."""
     return -(other - one)
+
+
+def places(count: int, dtype: np.dtype) -> Float[Array, " bins"]:
+    """``arange`` as a table. XLA would count in 64 bits, which most processors convert one at a time."""
+    table: Array = jax.lax.optimization_barrier(np.arange(count, dtype=dtype))
+    return table
 
 
 def _two_to_the(power: Int[Array, " *bins"]) -> Values:

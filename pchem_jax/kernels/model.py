@@ -34,7 +34,7 @@ class Histogram(NamedTuple):
 
     @property
     def values(self) -> Float[Array, " bins"]:
-        return self.origin + self.width * jnp.arange(self.counts.shape[0], dtype=self.counts.dtype)
+        return self.origin + self.width * fused.places(self.counts.shape[0], self.counts.dtype)
 
 
 class Memberships(NamedTuple):

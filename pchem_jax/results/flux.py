@@ -24,7 +24,7 @@ from pchem_jax.results.model import Fitted
 Raw: TypeAlias = Real[Array, "groups frames pixels"]
 Progress: TypeAlias = Callable[[str, int, int], None]
 
-_BLOCK, _GPU_BLOCK = 2**19, 2**24  # samples that a device works on at once
+_BLOCK, _GPU_BLOCK = 2**21, 2**24  # samples that a device works on at once
 _FRAMES, _FEWEST_FRAMES = 256, 16  # in a block
 _WHOLE_BYTES = 2**28  # of frames that can only be read whole
 _VALUES = 2**22  # of the flux in one pass, unless one image has more
