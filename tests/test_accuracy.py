@@ -95,6 +95,18 @@ def test_pooling_does_no_harm(layout):
         assert pooled[offsets != 0].mean() <= 0.2
 
 
+def test_a_last_step_that_no_pass_checks_ends_at_the_maximum():
+    stack = jots(1000).stack[:, :2]
+    maps = pj.characterize(stack)
+    left = []
+    for row, column in np.argwhere(maps.ok & (maps.iterations == 1))[:25]:
+        samples = stack[:, row, column]
+        found = [float(maps[name][row, column]) for name in pj.Parameters._fields]
+        best = reference.maximum_likelihood([samples], found[:1], *found[1:])
+        left.append(reference.log_likelihood(samples, *best) - reference.log_likelihood(samples, *found))
+    assert len(left) == 25 and np.median(left) < 1e-3 and max(left) < 0.01
+
+
 def test_pooling_never_shrinks_a_value():
     simulated = jots(1000).stack[:, :20]
     alone, pooled = pj.characterize(simulated, pool=False), pj.characterize(simulated)

@@ -8,7 +8,7 @@ import reference
 from support import QUICKLY, python
 
 import pchem_jax as pj
-from pchem_jax.kernels import counting
+from pchem_jax.kernels import counting, fused
 from pchem_jax.kernels.model import memberships
 
 
@@ -30,6 +30,14 @@ def test_each_grid_gives_the_reference_density(half_width, noise):
         np.testing.assert_allclose(
             function(samples, pj.Parameters(*pixel)), reference.log_density(samples, *pixel), atol=1e-3
         )
+
+
+def test_the_fused_exp_and_log_are_as_exact_as_float32_needs():
+    x = np.linspace(-85, 85, 100_001, dtype=np.float32)
+    assert (np.abs(fused.exp(x) / np.exp(x.astype(float)) - 1) < 5e-7 + 1e-7 * np.abs(x)).all()
+    np.testing.assert_allclose(fused.log(np.exp(x)), np.log(np.exp(x).astype(float)), rtol=3e-7, atol=2e-7)
+    low, high, none = fused.exp(jnp.array([-jnp.inf, jnp.inf, jnp.nan]))
+    assert low == 0 and 1e38 < high < np.inf and np.isnan(none)
 
 
 def test_the_density_is_normalised_and_its_transform_is_the_fourier_transform():

@@ -70,9 +70,9 @@ def leaves_little(
     """Whether a step that should ``rise`` by so much ends within the tolerance, with no pass to check it.
 
     A step leaves the share of its rise by which the information misjudges the curvature, squared. By chance
-    that is one over the peaks' ``strength``; a misfit adds to it; and the ``earlier`` step shows it.
+    that is about 1 / ``strength`` of the peaks; a misfit adds to it; and the ``earlier`` step shows it.
     """
-    share = 1 / strength + jnp.maximum(compared.chi_square - _CHANCE, 0).sum() / kept
+    share = 1.5 / strength + jnp.maximum(compared.chi_square - _CHANCE, 0).sum() / kept
     return (rise * jnp.maximum(share, rise / earlier) < TOLERANCE) & (rise < _LARGEST_LAST_RISE)
 
 

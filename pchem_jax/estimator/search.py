@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from pchem_jax.estimator import camera_climb, climb, judging, starts, zero_peak
-from pchem_jax.estimator.gathering import Loops, nested
 from pchem_jax.estimator.histograms import Pixel
 from pchem_jax.estimator.look import Look
+from pchem_jax.estimator.looping import Loops, nested
 from pchem_jax.estimator.priors import Priors
 from pchem_jax.estimator.results import Fit, Found, no_fit
 from pchem_jax.estimator.starts import Kind

@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 from pchem_jax.estimator import camera_climb, judging, zero_peak
 from pchem_jax.estimator.camera_climb import Climb
 from pchem_jax.estimator.climb import Start
-from pchem_jax.estimator.gathering import Loops, nested
 from pchem_jax.estimator.histograms import Data, Pixel, first_bin
 from pchem_jax.estimator.look import Look
+from pchem_jax.estimator.looping import Loops, nested
 from pchem_jax.estimator.priors import Priors
 from pchem_jax.estimator.results import Fit, Found
 from pchem_jax.estimator.starts import bent_by, through_means

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypeAlias
 
@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Real, UInt8
 
 from pchem_jax.errors import InputError
+from pchem_jax.execution.crew import Progress
 from pchem_jax.execution.devices import is_resident, thread_count
 from pchem_jax.files.readers import Stack
 from pchem_jax.kernels import flux
@@ -22,7 +23,6 @@ from pchem_jax.results.frames import Scale, whole_number
 from pchem_jax.results.model import Fitted
 
 Raw: TypeAlias = Real[Array, "groups frames pixels"]
-Progress: TypeAlias = Callable[[str, int, int], None]
 
 _BLOCK, _GPU_BLOCK = 2**21, 2**24  # samples that a device works on at once
 _FRAMES, _FEWEST_FRAMES = 256, 16  # in a block
