@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from pchem_jax.estimator.climb import HOPELESS, MIN_SIGMA, Start, bounded, leaves_little
+from pchem_jax.estimator.climb import FISHER_SHARE, HOPELESS, MIN_SIGMA, Start, bounded, leaves_little
 from pchem_jax.estimator.histograms import Pixel
 from pchem_jax.estimator.passes import for_each_stack, over_bins
 from pchem_jax.estimator.priors import CameraPrior
@@ -153,7 +153,9 @@ def advance(
     rise = 0.5 * slope.dot(step)
     strength = peak_strength(scores.kept.sum(), jnp.exp(best.shared[2] / 2) / best.shared[1])
     converged = rise < _TOLERANCE + 1e-9 * (scores.kept * centre).sum()
-    converged |= rose & leaves_little(rise, state.rise, strength, scores.comparison, scores.kept.sum())
+    converged |= rose & leaves_little(
+        rise, state.rise, FISHER_SHARE / strength, scores.comparison, scores.kept.sum()
+    )
 
     # The change of slope along the last step shows how far the information misjudges the curvature.
     last = jax.tree.map(jnp.subtract, state.trial, state.best)

@@ -28,6 +28,11 @@ MIN_SIGMA = 0.35
 HOPELESS = 2.0
 """The strength of the peaks under which a fit that needs them is given up."""
 
+FISHER_SHARE = 1.5
+"""Over the strength of the peaks, the share of its rise that Fisher's step may leave by chance."""
+
+_OBSERVED_SHARE = 0.15  # the same with the observed curvature; nine simulated pixels in ten leave less
+_CLEAR = 15.0  # the strength from which that curvature is used
 _LARGEST_LAST_RISE = 0.5  # of a step that no pass checks
 _CHANCE = 40.0  # chi-square
 _NEAR, _WIDE = 0.53, 1.4  # e- of read noise, up to which k-grids of half-width 2 and 7 serve
@@ -65,14 +70,14 @@ def _one_pass(real: Bool[Array, ""], pixel: Pixel, trial: Parameters) -> Float[A
 
 
 def leaves_little(
-    rise: Scalar, earlier: Scalar, strength: Scalar, compared: Comparison, kept: Scalar
+    rise: Scalar, earlier: Scalar, by_chance: Scalar, compared: Comparison, kept: Scalar
 ) -> Bool[Array, ""]:
     """Whether a step that should ``rise`` by so much ends within the tolerance, with no pass to check it.
 
-    A step leaves the share of its rise by which the information misjudges the curvature, squared. By chance
-    that is about 1 / ``strength`` of the peaks; a misfit adds to it; and the ``earlier`` step shows it.
+    A step leaves the share of its rise by which the information misjudges the curvature, squared. Some comes
+    ``by_chance``; a misfit adds to it; and the ``earlier`` step shows it.
     """
-    share = 1.5 / strength + jnp.maximum(compared.chi_square - _CHANCE, 0).sum() / kept
+    share = by_chance + jnp.maximum(compared.chi_square - _CHANCE, 0).sum() / kept
     return (rise * jnp.maximum(share, rise / earlier) < TOLERANCE) & (rise < _LARGEST_LAST_RISE)
 
 
@@ -84,21 +89,21 @@ def advance(real: Bool[Array, ""], state: Climb, pixel: Pixel) -> tuple[Climb, B
     rose = (state.slope < 0) | (tried[:, 0].sum() > state.sums[:, 0].sum() - rounding)
     rose &= jnp.isfinite(tried[:, :2].sum() + tried[:, 16].sum())
     best, sums = select(rose, (state.trial, tried), (state.best, state.sums))
-    statistics, information, compared = Evaluation.of(sums, best)
-    blocks, gradient = (
-        scoring.curvature(information, best.exposure),
-        scoring.gradient(statistics, pixel.bins.blur),
-    )
+    statistics, information, compared, chance = Evaluation.of(sums, best)
+    kept, noise, first = statistics.samples.sum(), best.sigma * best.gain, state.passes == 0
+    strength, gradient = peak_strength(kept, noise), scoring.gradient(statistics, pixel.bins.blur)
+    information, observed = scoring.as_observed(information, chance, strength > _CLEAR)
+    blocks = scoring.curvature(information, best.exposure)
     step = scoring.newton_step(gradient, blocks, best.exposure, held)
     rose &= jnp.isfinite(step.rise)
 
     # Without peaks, the last two rises predict what is left. Float32 sums resolve about 1e-11 a sample.
-    kept, noise, first = statistics.samples.sum(), best.sigma * best.gain, state.passes == 0
     left = step.rise * jnp.minimum(1.0, step.rise / jnp.maximum(state.step.rise, 1e-30))
     tolerance = TOLERANCE + 1e-10 * (statistics.samples * (1 + best.exposure)).sum()
-    earlier, strength = jnp.where(first, jnp.inf, state.step.rise), peak_strength(kept, noise)
+    earlier = jnp.where(first, jnp.inf, state.step.rise)
+    by_chance = jnp.where(observed, _OBSERVED_SHARE * (1 + step.rise), FISHER_SHARE) / strength
     converged = (left < tolerance) & (step.rise < 30 * tolerance)
-    converged = rose & (converged | leaves_little(step.rise, earlier, strength, compared, kept))
+    converged = rose & (converged | leaves_little(step.rise, earlier, by_chance, compared, kept))
 
     # Where data stray from the model, the information misjudges the curvature. The change of slope along
     # the last step measures by how much (Barzilai and Borwein's step length).
@@ -118,7 +123,7 @@ def advance(real: Bool[Array, ""], state: Climb, pixel: Pixel) -> tuple[Climb, B
 
 
 def describe(state: Climb, pixel: Pixel) -> Fit:
-    s, information, compared = Evaluation.of(state.sums, state.best)
+    s, information, compared, _ = Evaluation.of(state.sums, state.best)
     blocks, kept = scoring.curvature(information, state.best.exposure), jnp.maximum(s.samples, 1e-3)
     # The errors allow for an exposure that is held at zero being about an electron.
     errors = scoring.standard_errors(state.best, blocks._replace(own=blocks.own + state.held), s.samples)

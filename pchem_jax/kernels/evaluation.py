@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from pchem_jax.kernels import fused
 from pchem_jax.kernels.em import Statistics, statistic_terms
 from pchem_jax.kernels.model import Histogram, Scalar, memberships
-from pchem_jax.kernels.scoring import information_terms
+from pchem_jax.kernels.scoring import chance_terms, information_terms
 from pchem_jax.parameters import Parameters
 
 OUTLIER_LEVEL = 1e-3
@@ -25,7 +25,7 @@ ZERO_PEAK_EDGE = 0.25
 FAR_BELOW = 3.5
 """Samples this many sigma under the zero peak are counted apart."""
 
-SUMS = 21
+SUMS = 24
 
 
 class Comparison(NamedTuple):
@@ -41,12 +41,12 @@ class Evaluation(NamedTuple):
     statistics: Statistics
     information: Float[Array, "stacks 10"]  # of all the stack's samples
     comparison: Comparison
+    chance: Float[Array, "stacks 3"]  # by which these counts curve the likelihood more than expected
 
     @classmethod
     def of(cls, sums: Float[Array, f"stacks {SUMS}"], parameters: Parameters) -> "Evaluation":
-        return cls(
-            Statistics(parameters, *sums.T[:7]), sums[:, 7:17] * sums[:, 1:2], Comparison(*sums.T[17:])
-        )
+        statistics, information = Statistics(parameters, *sums.T[:7]), sums[:, 7:17] * sums[:, 1:2]
+        return cls(statistics, information, Comparison(*sums.T[17:21]), sums[:, 21:])
 
 
 def outlier_floor(histogram: Histogram, spread: Scalar) -> Scalar:
@@ -92,5 +92,6 @@ def evaluate(
             *comparison_terms(
                 histogram, found.density, belongs, (histogram.values - bias) * gain, exposure, noise
             ),
+            *chance_terms(found, noise**2, weights - found.density * (histogram.width * histogram.total)),
         ]
     )

@@ -70,6 +70,30 @@ def information_terms(
     return [chance * scores[i] * scores[j] for i, j in _PAIRS]
 
 
+def chance_terms(
+    found: Memberships, noise_variance: Scalar, surplus: Float[Array, " bins"]
+) -> list[Float[Array, " bins"]]:
+    """What counts in ``surplus`` of the expected ones add to the curvature in bias and spacing.
+
+    This is the large part of the observed information (Louis, 1982) less Fisher's, where peaks show.
+    """
+    precision, lever = 1 / noise_variance, found.excess + found.residual
+    bias = surplus * (precision - found.variance * precision**2)
+    return [bias, bias * lever, bias * lever**2]
+
+
+def as_observed(
+    triangles: Float[Array, "stacks 10"], chance: Float[Array, "stacks 3"], wanted: Bool[Array, ""]
+) -> tuple[Float[Array, "stacks 10"], Bool[Array, ""]]:
+    """The information with the sums of `chance_terms`, if they are wanted and small; and whether so."""
+    hh, bh, bb, ah, ab, aa, *rest = triangles.T
+    size = jnp.abs(chance).sum(0)
+    used = wanted & (jnp.abs(chance[:, 0]) < 0.4 * bb).all() & (size[2] < 0.4 * aa.sum())
+    used &= size[1] ** 2 < 0.16 * bb.sum() * aa.sum()
+    of_bb, of_ab, of_aa = jnp.where(used, chance, 0.0).T
+    return jnp.stack([hh, bh, bb + of_bb, ah, ab + of_ab, aa + of_aa, *rest], 1), used
+
+
 def curvature(triangles: Float[Array, "stacks 10"], exposure: Float[Array, " stacks"]) -> Curvature:
     """Join the stacks. Each has stretched its peaks about its own mean; the step does so about the bias."""
     hh, bh, bb, ah, ab, aa, vh, vb, va, vv = triangles.T
