@@ -17,7 +17,7 @@ import tifffile
 from reader_files import FRAMES, OTHER, assert_reads, assert_refused, opened, write_hdf5
 
 from pchem_jax.errors import InputError
-from pchem_jax.files.readers import ReadOptions, gathering, open_stack, spool
+from pchem_jax.files.readers import ReadOptions, gathering, open_stack, recycling, spool
 
 
 @pytest.mark.parametrize(
@@ -281,6 +281,21 @@ def test_a_huge_cold_file_is_read_past_the_cache_or_else_through_it(tmp_path, mo
     for rows in (slice(0, 3), slice(41, 48), slice(85, 90)):  # the last ends within the file's last page
         np.testing.assert_array_equal(stack.read(slice(None), rows), frames[:, rows])
     assert sum(bool(how & os.O_DIRECT) for how in flags) >= 3
+
+
+def test_a_blocks_memory_is_used_again_only_when_no_view_of_it_is_left(tmp_path, monkeypatch):
+    frames = np.random.default_rng(0).integers(2**16, size=(5, 8, 7), dtype="u2")
+    np.save(tmp_path / "a.npy", frames)
+    monkeypatch.setattr(recycling, "SIZES", range(2**20))
+    with open_stack(tmp_path / "a.npy", min_frames=1) as stack:
+        view = stack.read(rows=slice(0, 4)).reshape(5, -1)[1:, ::2].view("i2")
+        other = stack.read(rows=slice(4, 8))
+        np.testing.assert_array_equal(view, frames[1:, :4].reshape(4, -1)[:, ::2].view("i2"))
+        address = other.ctypes.data
+        del other
+        again = stack.read(rows=slice(2, 5))
+        assert again.ctypes.data == address
+        np.testing.assert_array_equal(again, frames[:, 2:5])
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak resident size from /proc")

@@ -1,6 +1,7 @@
 """The ``pchem-jax`` command: its subcommands, and errors as messages."""
 
 import errno
+import gc
 import importlib
 import io
 import re
@@ -73,6 +74,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    gc.set_threshold(50_000)  # importing and tracing make millions of objects, and little garbage
     console.show_log()
     try:
         # On Windows, Typer would turn --dark "dark_*.tif" into one dark file and many lit ones.

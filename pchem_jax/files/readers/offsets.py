@@ -9,6 +9,7 @@ from pchem_jax.files.readers.axes import Axes
 from pchem_jax.files.readers.checks import check_holds, reading
 from pchem_jax.files.readers.frames import Block, Frames, Indices, as_slice, native, runs, table_text
 from pchem_jax.files.readers.gathering import gather
+from pchem_jax.files.readers.recycling import recycler
 
 
 class OffsetFrames(Frames):
@@ -38,6 +39,12 @@ class OffsetFrames(Frames):
         offsets = self.offsets if isinstance(self.offsets, range) else table_text(self.offsets)
         files = "" if self.files is None else table_text(self.files)
         return f"{offsets} {files} {self.strides} {self.stored.str}"
+
+    def blank(self, frames: range, rows: range, columns: range) -> Block:
+        return recycler.blank((len(frames), len(rows), len(columns)), self.dtype)
+
+    def close(self) -> None:
+        recycler.clear()
 
     def read(self, frames: range, rows: range, columns: range) -> Block:
         out, chosen = self.blank(frames, rows, columns), as_slice(frames)
