@@ -69,7 +69,7 @@ def sketch(samples: Real[Array, " frames"]) -> Sketch:
 
 def _quantiles(values: Float[Array, " n"], *shares: float) -> list[Scalar]:
     """Of the values that are numbers; NaN without one. So few are ranked faster by counting than sorting."""
-    ranks, count = sum(jnp.where(values >= each, 1.0, 0.0) for each in values), jnp.isfinite(values).sum()
+    ranks, count = (values[:, None] >= values).sum(1, dtype=jnp.float32), jnp.isfinite(values).sum()
     found = [jnp.where(ranks > share * count, values, jnp.inf).min() for share in shares]
     return [jnp.where(count > 0, each, jnp.nan) for each in found]
 

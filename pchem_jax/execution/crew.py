@@ -21,7 +21,7 @@ from pchem_jax.files.sheets import DiskSheets, Sheets
 Progress: TypeAlias = Callable[[str, int, int], None]
 Result = TypeVar("Result")
 
-_LARGE = 2**29  # bytes of frames on disk, above which reading gets large tiles and one more thread
+_LARGE = 2**29  # bytes of frames on disk, above which reading gets large tiles
 
 log = logging.getLogger("pchem_jax")
 
@@ -70,7 +70,7 @@ class Crew:
         stacks = [self._tileable(*named) for named in zip(stacks, roles, strict=True)]
         frames, itemsize = [stack.shape[0] for stack in stacks], max(stack.dtype.itemsize for stack in stacks)
         large = not all(stack.in_memory for stack in stacks) and self.pixels * sum(frames) * itemsize > _LARGE
-        pixels, threads = self.pixels, 1 if self.traffic else devices.thread_count(self.local) + large
+        pixels, threads = self.pixels, 1 if self.traffic else devices.thread_count(self.local)
         if self.client:
             threads, everywhere = cluster.worker_threads(self.client)
             pixels = pixels * threads // everywhere

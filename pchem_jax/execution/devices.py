@@ -77,7 +77,7 @@ def thread_count(devices: list[jax.Device]) -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     if is_resident(devices[0]):
         return max(_GPU_THREADS * len(devices), min(cores, _MOST_THREADS // 2))
-    return max(len(devices), min(cores + 1, _MOST_THREADS))  # one more, since each often waits for XLA
+    return max(len(devices), min(cores + 2, _MOST_THREADS))  # more, since each waits for XLA or the disk
 
 
 def describe(devices: list[jax.Device]) -> dict[str, str | int]:
