@@ -68,7 +68,12 @@ def _on_comb(pixel: Pixel, look: Look, priors: Priors, more: Scalar) -> Paramete
     # A nearly dark stack pins the bias, and the peaks must then reach it in a whole number of steps.
     darkest = jnp.argmin(stacks.mean)
     anchor = stacks.mean[darkest] - (by_variance + bent)[darkest] / gain
-    gain = signal / (stacks.mean[0] - anchor)
+    # The anchor, the comb's place and its spacing share what is missing, each by its own variance. But a
+    # bend makes the comb's spacing unlike the gain.
+    of_anchor = 8 * jnp.pi**2 * look.comb.strength * (noise + by_variance[darkest]) / stacks.samples[darkest]
+    missing = (stacks.mean[0] - anchor - signal / gain) / (of_anchor + 1 + signal)
+    shared = anchor + missing * of_anchor, 1 / (1 / gain + missing)
+    anchor, gain = select(priors.camera.shape_doubt > 0, (anchor, signal / (stacks.mean[0] - anchor)), shared)
     anchored = through_means(gain, anchor, noise / gain**2, stacks, priors)
     chosen: Parameters = select((by_variance[darkest] < 0.7) & (exposure > 2), anchored, start)
     return chosen
