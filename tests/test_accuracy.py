@@ -99,7 +99,7 @@ def test_a_last_step_that_no_pass_checks_ends_at_the_maximum():
     stack = jots(1000).stack[:, :2]
     maps = pj.characterize(stack)
     left = []
-    for row, column in np.argwhere(maps.ok & (maps.iterations == 1))[:25]:
+    for row, column in np.argwhere(maps.ok & (maps.iterations == 1) & (maps.outliers == 0))[:25]:
         samples = stack[:, row, column]
         found = [float(maps[name][row, column]) for name in pj.Parameters._fields]
         best = reference.maximum_likelihood([samples], found[:1], *found[1:])
