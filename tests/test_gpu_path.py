@@ -7,13 +7,14 @@ import os
 import re
 import subprocess
 import sys
+import threading
 from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import QUICKLY, assert_close, python, small
+from support import QUICKLY, assert_close, assert_same_maps, python, small
 
 import pchem_jax as pj
 from pchem_jax.estimator import whole
@@ -65,22 +66,16 @@ def test_an_array_on_the_device_stays_there():
 
 def test_the_counts_keep_their_caps(tmp_path):
     """In a new process, so that every compilation counts, and at a fine gain, where histograms are long."""
-    options = (
-        "--gpu-path",
-        "--dark",
-        "--gain",
-        "0.02",
-        "--shape",
-        "32x64",
-        "--frames",
-        "8000",
-        "--repeats",
-        "1",
+    options = "--gpu-path --dark --gain 0.02 --shape 32x64 --frames 5000 --repeats 1 --json"
+    code = """import jax.monitoring
+from pchem_jax.cli.main import main
+jax.monitoring.register_event_duration_secs_listener(lambda event, _, fun_name="": print(event, fun_name))
+main()"""
+    printed = python(
+        code, "benchmark", *options.split(), tmp_path / "counts.json", JAX_DISABLE_MOST_OPTIMIZATIONS="1"
     )
-    code = "from pchem_jax.cli.main import main; main()"
-    python(
-        code, "benchmark", *options, "--json", tmp_path / "counts.json", JAX_DISABLE_MOST_OPTIMIZATIONS="1"
-    )
+    for stage in ("look_at", "fit_paper", "fit_telegraph", "conclude"):
+        assert printed.count(f"backend_compile_duration jit({stage})") == 1
     found = json.loads((tmp_path / "counts.json").read_text())["gpu_path"]
     print(found)
     assert 4 <= found["compilations"] <= 16
@@ -175,6 +170,25 @@ def test_a_gpu_gives_the_cpus_maps(settings):
     maps = pj.characterize(simulated.stack, dark=simulated.dark, device="gpu")
     assert maps.summary["device"]["platform"] == "gpu"
     assert_close(maps, pj.characterize(simulated.stack, dark=simulated.dark, device="cpu"))
+
+
+def test_the_stages_compile_side_by_side(quiet):
+    """Each stage waits here for the others, so the barrier breaks if they come one after another."""
+    barrier, met, trace = threading.Barrier(3, timeout=60), set(), programs.Program.trace
+
+    def together(program, *arguments):
+        if program.source.__name__ != "look_at":
+            barrier.wait()
+            met.add(program.source.__name__)
+        return trace(program, *arguments)
+
+    expected = pj.characterize(quiet.stack)
+    with (
+        mock.patch.object(programs.Program, "is_compiled", return_value=False),
+        mock.patch.object(programs.Program, "trace", together),
+    ):
+        assert_same_maps(pj.characterize(quiet.stack), expected, rtol=0)
+    assert met == {"fit_paper", "fit_telegraph", "conclude"}
 
 
 def test_a_compiler_option_that_xla_drops_is_left_out(monkeypatch):

@@ -98,6 +98,10 @@ def conclude(lanes: Lanes, data: Data, priors: Priors, work: Work) -> Verdict:
     return verdict(data.pixel(lanes), data, work.look, work.found, priors)
 
 
+def fits(model: Model) -> list[Stage]:
+    return [fit_camera] * model.camera + [fit_paper] + [fit_telegraph] * model.telegraph
+
+
 def fit_pixel(run: Callable[..., Any], model: Model, start: Start) -> Any:
     """``run(stage, *more)`` applies a stage: to one pixel, or compiled to a batch, without waiting."""
     work = run(look_at)
@@ -105,6 +109,6 @@ def fit_pixel(run: Callable[..., Any], model: Model, start: Start) -> Any:
         work = run(start_as_given, work, start)
     elif start == "paper":
         work = run(start_as_the_paper, work)
-    for stage in [fit_camera] * model.camera + [fit_paper] + [fit_telegraph] * model.telegraph:
+    for stage in fits(model):
         work = work._replace(found=run(stage, work))
     return run(conclude, work)

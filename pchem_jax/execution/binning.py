@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Real
+from jaxtyping import Bool, Float, Real
 
 from pchem_jax.estimator.histograms import Binned
 from pchem_jax.estimator.windows import (
@@ -44,6 +44,15 @@ class Histograms(NamedTuple):
         pixels, last = len(self.reference), self.binned[stack].ends[:, 1:]
         used = self.table[stack, : int(last.max()) // PIECE + 1, :pixels].swapaxes(0, 1).reshape(pixels, -1)
         return np.where(np.arange(used.shape[1]) <= last, used, 0)
+
+    def in_use(
+        self, dtype: type
+    ) -> tuple[Real[np.ndarray, "sent bins"], Bool[np.ndarray, "stacks pieces pixels"]]:
+        """The pieces that are set, and where they belong. The list is padded, so that few lengths compile."""
+        sizes = np.stack([each.window.size for each in self.binned])
+        used = np.arange(PIECES)[:, None] * PIECE < sizes[:, None]
+        counts: np.ndarray = self.table[:, :, : len(self.reference)][used].astype(dtype)
+        return np.pad(counts, [(0, -len(counts) % 2 ** max(len(counts).bit_length() - 3, 3)), (0, 0)]), used
 
     def edges(self, stack: int) -> Float[np.ndarray, " pixels"]:
         """Where each pixel's first bin begins, DN."""

@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from typing import NamedTuple, TypeVar, cast
 
 import jax
@@ -12,9 +13,9 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from pchem_jax.errors import InputError
 from pchem_jax.estimator import whole
 from pchem_jax.estimator.histograms import Binned, Data, Lanes
-from pchem_jax.estimator.priors import Priors
+from pchem_jax.estimator.priors import Priors, no_priors
 from pchem_jax.estimator.verdict import Verdict
-from pchem_jax.estimator.windows import PIECE
+from pchem_jax.estimator.windows import PIECE, PIECES
 from pchem_jax.execution import binning, devices, loops, programs
 from pchem_jax.execution.binning import Histograms
 from pchem_jax.execution.samples import PatchSamples, Samples
@@ -125,10 +126,9 @@ class Engine:
         pixels = len(found.reference)
         each = found.binned, found.reference.astype(np.float32), (found.reference - level).astype(np.float32)
         if self.resident:
-            pieces = int(max(binned.window.size.max() for binned in found.binned) - 1) // PIECE + 1
             dtype = np.uint16 if max(samples.count for samples in stacks) < 2**16 else np.float32
-            counts = found.table[:, :pieces, :pixels].astype(dtype)
-            table, rows, each = self.run(programs.fill_batch, counts, each, np.int32(pixels), self.batch)
+            counts = found.in_use(dtype)
+            table, rows, each = self.run(programs.fill_batch, *counts, each, np.int32(pixels), self.batch)
         else:
             rows = np.where(
                 np.arange(self.batch) < pixels, np.arange(self.batch, dtype=np.int32), np.int32(-1)
@@ -148,12 +148,10 @@ class Engine:
         if not (self.resident and all(samples.suits_device for samples in stacks)):
             return self.place(stacks, self.bin_on_host(stacks, columns), level)
         pixels, binned = columns.stop - columns.start, list[Binned]()
-        nothing, offsets = (
-            np.zeros((len(stacks), 1, 1, PIECE), np.uint16),
-            np.array([[0], [-level]], np.float32),
-        )
+        nothing = np.zeros((1, PIECE), np.uint16), np.zeros((len(stacks), PIECES, 1), bool)
+        offsets = np.array([[0], [-level]], np.float32)
         table, rows, offsets = self.run(
-            programs.fill_batch, nothing, tuple(offsets), np.int32(pixels), self.batch
+            programs.fill_batch, *nothing, tuple(offsets), np.int32(pixels), self.batch
         )
         for index, samples in enumerate(stacks):
             step = None if samples.step is None else cast(Array, np.float32(samples.step))
@@ -190,6 +188,25 @@ class Engine:
         moved: Array = jax.device_put(part, self.device)
         return moved
 
+    def _stage(self, stage: whole.Stage) -> programs.Program:
+        return programs.stage(stage, self.lanes, self.device.platform)
+
+    def compile_ahead(self, batch: Batch, model: whole.Model, threads: Executor) -> None:
+        """Try each new stage on a thread of its own. Any failure is left for `fit` to meet again."""
+        look, stages = self._stage(whole.look_at), map(self._stage, [*whole.fits(model), whole.conclude])
+        if not (new := [program for program in stages if not program.is_compiled(batch.data)]):
+            return
+        given = batch.data, self.traffic.send(no_priors(len(batch.data.binned)), self.device)
+        shapes = look.trace(*given)
+
+        def rehearse(program: programs.Program) -> None:
+            with jax.default_device(self.device):
+                program.trace(*given, shapes)  # while the first stage compiles
+            self.traffic.run(program, (*given, self.traffic.run(look, given, self.device)), self.device)
+
+        for program in new:
+            threads.submit(rehearse, program)
+
     def fit(self, batch: Batch, recipe: Recipe, start: whole.Start) -> tuple[Verdict, Bool[Array, " batch"]]:
         """The verdicts, on the host and with the bias in DN; and on the device, which pixels have a gain."""
         pixels, data, (priors, model, dark_offset) = len(batch.reference), batch.data, recipe
@@ -204,8 +221,7 @@ class Engine:
             start = Parameters(*(part.astype(np.float32).take(rows, 0, mode="clip") for part in start))
 
         def run(stage: whole.Stage, *more: PyTree) -> PyTree:
-            program = programs.stage(stage, self.lanes, self.device.platform)
-            return self.traffic.run(program, (data, self._priors[1], *more), self.device)
+            return self.traffic.run(self._stage(stage), (data, self._priors[1], *more), self.device)
 
         packed, fitted = whole.fit_pixel(run, model, start)
         found: Verdict = packed.unpacked(self.traffic.fetch(packed.rows)[:, :pixels])

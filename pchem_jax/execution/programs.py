@@ -35,38 +35,54 @@ CPU_OPTIONS: dict[str, object] = {
     "xla_cpu_prefer_vector_width": 512,
 } | (_OLDER_EMITTER if jax.__version_info__ < (0, 11) else _FAST_SUMS)
 
-_UNTUNED = "any"  # for scatters, which the CPU's options would turn into a loop over the samples
+_UNTUNED = "any"  # for scatters and running sums, which the CPU's options would make slow
 _EACH_PIXEL = Data(None, None, None, 0, 0, 0, 0)  # type: ignore[arg-type]
+
+
+@functools.cache
+def _accepted(*options: tuple[str, object]) -> dict[str, object]:
+    """Those of the CPU's options that this release of XLA has."""
+    try:
+        jax.jit(jnp.negative).trace(np.float32(0)).lower().compile(dict(options))
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if len(kept := [each for each in options if each[0] not in str(error)]) == len(options):
+            raise
+        return _accepted(*kept)
+    return dict(options)
 
 
 class Program:
     """A jitted function. While one thread compiles it, the others wait rather than compile too."""
 
     def __init__(self, function: Callable[..., Any], platform: str, **options: Any) -> None:
-        self.source, self.options = function, options
-        self.tuning = dict(CPU_OPTIONS) if platform == "cpu" else {}
-        self.function = jax.jit(function, compiler_options=self.tuning, **options)
+        tuning = {}
+        if platform == "cpu":
+            with jax.default_device("cpu"):
+                tuning = _accepted(*CPU_OPTIONS.items())
+        self.source, self.function = function, jax.jit(function, compiler_options=tuning, **options)
         self._lock, self._known = threading.Lock(), set[Any]()
 
-    def __call__(self, *arguments: Any) -> Any:
-        key = tuple(getattr(each, "shape", None) for each in jax.tree.leaves(arguments)[:2])
+    @staticmethod
+    def _key(arguments: tuple[Any, ...]) -> Any:
+        return tuple(getattr(each, "shape", None) for each in jax.tree.leaves(arguments)[:2])
+
+    def is_compiled(self, *arguments: Any) -> bool:
+        """Judged by the shapes of the first two arrays."""
+        return self._key(arguments) in self._known
+
+    def trace(self, *arguments: Any) -> Any:
+        """The shapes of the results. JAX keeps the trace for the first call."""
         with jax.enable_x64(False):
-            if key in self._known:
+            return self.function.eval_shape(*arguments)
+
+    def __call__(self, *arguments: Any) -> Any:
+        with jax.enable_x64(False):
+            if self.is_compiled(*arguments):
                 return self.function(*arguments)
             with self._lock:
-                results = self._first_call(arguments)
-                self._known.add(key)
+                results = self.function(*arguments)
+                self._known.add(self._key(arguments))
                 return results
-
-    def _first_call(self, arguments: tuple[Any, ...]) -> Any:
-        while True:
-            try:
-                return self.function(*arguments)
-            except (jax.errors.JaxRuntimeError, ValueError) as error:
-                if not (unknown := [name for name in self.tuning if name in str(error)]):
-                    raise
-            self.tuning = {name: value for name, value in self.tuning.items() if name not in unknown}
-            self.function = jax.jit(self.source, compiler_options=self.tuning, **self.options)
 
 
 _creating = threading.Lock()
@@ -185,20 +201,24 @@ def cut_pixels(platform: str) -> Program:
 
 @_shared
 def fill_batch(platform: str) -> Program:
-    """Make a whole batch of the part that holds pixels, so that only that part is sent."""
+    """Make a whole batch from `Histograms.in_use`, so that only the pieces that hold counts are sent."""
 
     def fill_batch(
-        counts: Real[Array, "stacks pieces pixels bins"], each: PyTree, pixels: Int[Array, ""], batch: int
+        counts: Real[Array, "sent bins"],
+        used: Bool[Array, "stacks pieces pixels"],
+        each: PyTree,
+        pixels: Int[Array, ""],
+        batch: int,
     ) -> PyTree:
-        room = [(0, 0), (0, PIECES - counts.shape[1]), (0, batch - counts.shape[2]), (0, 0)]
-        rows = jnp.arange(batch)
+        places, rows = used.ravel().cumsum().reshape(used.shape) - 1, jnp.arange(batch)
+        table = jnp.where(used[..., None], counts[places], 0).astype(jnp.float32)
         return (
-            jnp.pad(counts.astype(jnp.float32), room),
+            jnp.pad(table, [(0, 0), (0, 0), (0, batch - used.shape[2]), (0, 0)]),
             jnp.where(rows < pixels, rows, -1),
             _padded(each, batch),
         )
 
-    return Program(fill_batch, platform, static_argnums=3)
+    return Program(fill_batch, _UNTUNED, static_argnums=4)
 
 
 @_shared

@@ -1,13 +1,15 @@
 """Some pixels that are binned once, and then fitted in several ways."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from pchem_jax.estimator.verdict import Verdict
-from pchem_jax.estimator.whole import Start
+from pchem_jax.estimator.whole import Model, Start
 from pchem_jax.execution.engine import Engine, Recipe
 from pchem_jax.execution.samples import Samples
 
@@ -23,6 +25,13 @@ class Trial:
         )
         self._batches = [engine.place(stacks, found, level) for found in self._histograms]
         self.pixels, self.stacks, self.level = pixels, len(stacks), level
+
+    @contextmanager
+    def compiling(self, model: Model) -> Iterator[None]:
+        """Meanwhile, compile a model's stages on other threads."""
+        with ThreadPoolExecutor(4, "pchem-jax-compile") as threads:
+            self._engine.compile_ahead(self._batches[0], model, threads)
+            yield
 
     def fit(self, recipe: Recipe, start: Start = "auto", *, few: bool = False) -> Verdict:
         """With ``few``, only some 128 pixels are fitted, and the others are left without values."""

@@ -123,21 +123,27 @@ def _found_faults(lessons: Lessons, *, dark: bool) -> dict[str, float | bool]:
     return found
 
 
-def learn(trial: Trial, glances: Sequence[Glance], asked: Asked, *, dark: bool, pooled: bool) -> Lessons:
-    """``glances`` are in the order of the fit. Unless ``pooled``, a pixel gets the model and no priors."""
+def _best_model(
+    trial: Trial, glances: Sequence[Glance], asked: Asked, *, dark: bool, pooled: bool
+) -> Lessons:
     paper = _under_the_paper(trial, telegraph=asked != "paper")
     lessons = _pooled(trial, paper, dark=dark, pooled=pooled)
     if way := faults.wrong_way(glances, paper.seen, dark=dark):
-        lessons = lessons._replace(faults={way: True})
-    else:
-        strained = choice.shows_strain(paper.seen) or bool(
-            lessons.spacing and lessons.spacing["trend"]["clear"]
-        )
-        if asked == "camera" or (strained and (asked == "auto" or dark)):
-            fitted, margin = _against_the_camera(trial, paper, asked, dark=dark)
-            lessons = lessons if fitted is paper else _pooled(trial, fitted, dark=dark, pooled=pooled)
-            lessons = lessons._replace(margin=margin)
-        lessons = lessons._replace(faults=_found_faults(lessons, dark=dark))
+        return lessons._replace(faults={way: True})
+    strained = choice.shows_strain(paper.seen) or bool(lessons.spacing and lessons.spacing["trend"]["clear"])
+    if asked == "camera" or (strained and (asked == "auto" or dark)):
+        fitted, margin = _against_the_camera(trial, paper, asked, dark=dark)
+        lessons = lessons if fitted is paper else _pooled(trial, fitted, dark=dark, pooled=pooled)
+        lessons = lessons._replace(margin=margin)
+    return lessons._replace(faults=_found_faults(lessons, dark=dark))
+
+
+def learn(trial: Trial, glances: Sequence[Glance], asked: Asked, *, dark: bool, pooled: bool) -> Lessons:
+    """``glances`` are in the order of the fit. Unless ``pooled``, a pixel gets the model and no priors."""
+    # Few real cameras with further levels of light keep the paper's model.
+    likely = Model(asked == "camera" or (asked == "auto" and trial.stacks - dark > 1), asked != "paper")
+    with trial.compiling(likely):
+        lessons = _best_model(trial, glances, asked, dark=dark, pooled=pooled)
     if lessons.recipe.model.camera and faults.too_narrow(lessons.seen):
         lessons = lessons._replace(faults=lessons.faults | {"narrow": False})
     recipe, faulty = lessons.recipe, any(lessons.faults.values())
