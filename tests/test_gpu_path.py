@@ -1,6 +1,7 @@
 """The GPU's path as far as it goes without a GPU, and on one where there is one."""
 
 import contextlib
+import functools
 import json
 import logging
 import os
@@ -18,7 +19,7 @@ from support import QUICKLY, assert_close, assert_same_maps, python, small
 
 import pchem_jax as pj
 from pchem_jax.estimator import whole
-from pchem_jax.execution import engine, programs, traffic
+from pchem_jax.execution import engine, programs, traces, traffic
 from pchem_jax.files.readers.arrays import JaxFrames
 
 HAS_GPU = jax.default_backend() == "gpu"
@@ -119,7 +120,9 @@ def test_every_stage_lowers_for_cuda_without_matmuls_doubles_or_callbacks():
     table, frames = calls["look_at"][1][0].table, np.ones((64, 8), np.uint16)
     calls["bin_stack"] = programs.bin_stack("gpu").source, (table, frames, np.int32(0), None)
     for name, (function, arguments) in calls.items():
-        text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+        with mock.patch.object(traces, "_SOURCE", None):  # the kept traces are the CPU's
+            text = jax.export.export(jax.jit(functools.partial(function)), platforms=["cuda"])(*arguments)
+        text = re.sub(r"(?m)^#loc.*", "", text.mlir_module())
         assert not re.search(r"dot_general|stablehlo\.(dot|convolution)|xf64|callback", text), name
 
 

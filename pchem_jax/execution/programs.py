@@ -1,7 +1,6 @@
 """The compiled programs: functions of one pixel, vmapped over a batch."""
 
 import functools
-import math
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +14,8 @@ from pchem_jax.estimator import whole, windows
 from pchem_jax.estimator.histograms import Binned, Data, Lanes
 from pchem_jax.estimator.priors import Priors
 from pchem_jax.estimator.windows import PIECE, PIECES
+from pchem_jax.execution import traces
+from pchem_jax.execution.packed import Packed
 
 # A pass's loop over the bins is vectorised only if its sums may be reordered. XLA's older emitter does that
 # to sums alone. The newer must reorder everything, so a pixel's last bit can then depend on its place.
@@ -99,32 +100,7 @@ def _shared(make: Callable[..., Program]) -> Callable[..., Program]:
     return get
 
 
-@jax.tree_util.register_pytree_node_class
-class Packed:
-    """A tree of each pixel's results as one array, so that the host handles it, and waits for it, once."""
-
-    def __init__(self, rows: Float[Array, "fields pixels"], form: tuple[Any, ...]) -> None:
-        self.rows, self.form = rows, form
-
-    @classmethod
-    def of(cls, tree: PyTree) -> "Packed":
-        leaves, structure = jax.tree.flatten(tree)
-        rows = jnp.concatenate([leaf.reshape(len(leaf), -1).T.astype(jnp.float32) for leaf in leaves])
-        return cls(rows, (structure, tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves)))
-
-    def unpacked(self, rows: Float[Array | np.ndarray, "fields pixels"]) -> PyTree:
-        leaves, at = [], 0
-        for shape, dtype in self.form[1]:
-            leaves.append(rows[at : at + math.prod(shape)].T.reshape(-1, *shape).astype(dtype, copy=False))
-            at += math.prod(shape)
-        return self.form[0].unflatten(leaves)
-
-    def tree_flatten(self) -> tuple[tuple[Array], tuple[Any, ...]]:
-        return (self.rows,), self.form
-
-    @classmethod
-    def tree_unflatten(cls, form: tuple[Any, ...], leaves: tuple[Array]) -> "Packed":
-        return cls(leaves[0], form)
+jax.export.register_namedtuple_serialization(whole.Work, serialized_name="pchem_jax.Work")
 
 
 def _opened(each: Packed | Array) -> PyTree:
@@ -145,7 +121,7 @@ def stage(function: whole.Stage, lanes: Lanes, platform: str) -> Program:
             return Packed.of(found), jnp.isfinite(found.values.gain)
         return whole.Work._make(map(Packed.of, found)) if isinstance(found, whole.Work) else Packed.of(found)
 
-    return Program(of_batch, platform)
+    return Program(traces.kept(of_batch, platform, function.__name__, lanes), platform)
 
 
 @_shared
