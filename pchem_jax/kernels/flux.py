@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from pchem_jax.kernels.camera import peak_places, telegraph_levels
+from pchem_jax.kernels.fused import staggered
 from pchem_jax.parameters import Camera
 
 PerPixel: TypeAlias = Float[Array, " pixels"]
@@ -81,7 +82,7 @@ class Window(NamedTuple):
 
 def controls(place: Signal) -> list[Signal]:
     """A wave that is odd about each peak, and the ramps that let it end at the zero peak."""
-    below, *ramps = ((abs(k - place) + (k - place)) / 2 for k in range(4))
+    below, *ramps = ((k - place) * (k - place > 0) for k in range(4))
     above = place + below
     off = above - above.round()
     return [off * (1 - 4 * off**2) * (1 - 2.2 * off**2), below, *ramps]
@@ -174,6 +175,7 @@ def absorb(
     Samples that are not numbers, or lie impossibly far below the bias, are always left out. ``signals``
     makes the block where it is needed, which is quicker than storing it.
     """
+    meter = staggered(meter)
     floor, frames = -_REACH * (meter.noise + 1) - meter.jump, real.sum(1, keepdims=True)
 
     def sums(reach: Each) -> tuple[Each, Each, Each]:

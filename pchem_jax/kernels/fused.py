@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 Values = Float[Array, " *bins"]
 
@@ -29,6 +29,19 @@ def places(count: int, dtype: np.dtype) -> Float[Array, " bins"]:
     """``arange`` as a table. XLA would count in 64 bits, which most processors convert one at a time."""
     table: Array = jax.lax.optimization_barrier(np.arange(count, dtype=dtype))
     return table
+
+
+def staggered(tree: PyTree) -> PyTree:
+    """The same arrays of pixels, laid out so that one loop can read them all from the processor's cache.
+
+    Rows that lie a multiple of 4 KiB apart, as they do for most sensors, would evict one another.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    pixels = leaves[0].shape[-1]
+    rows = [leaf.reshape(-1, pixels) for leaf in leaves]
+    table = jax.lax.optimization_barrier(jnp.pad(jnp.concatenate(rows), [(0, 0), (0, (48 - pixels) % 1024)]))
+    parts = jnp.split(table[:, :pixels], np.cumsum([len(each) for each in rows[:-1]]))
+    return jax.tree.unflatten(structure, map(jnp.reshape, parts, [leaf.shape for leaf in leaves]))
 
 
 def _two_to_the(power: Int[Array, " *bins"]) -> Values:

@@ -60,16 +60,17 @@ def light_at(signal: Values, curve: Curve) -> tuple[Values, Values]:
     light, signals, _, powers = curve
     ratio = signal / signals[0]
     exponent = (1 - powers[0]) * (1 + _STRAIGHT)
-    found = light[0] * ratio * ((1 + _STRAIGHT) / (jnp.clip(ratio, 0, 1) + _STRAIGHT)) ** exponent
-    simpler = light[0] * ratio
+    base, simpler = (1 + _STRAIGHT) / (jnp.clip(ratio, 0, 1) + _STRAIGHT), light[0] * ratio
+    found = simpler * jnp.exp(exponent * jnp.log(base))  # XLA's power is not vectorised
 
     if len(light) > 1:
-        above = [signal >= level for level in signals[1:-1]][::-1]
 
         def ends(values: Levels) -> list[Values]:
             """Of the interval that holds the signal."""
-            parts = (values[:-1], values[1:])
-            return [jnp.select(above, list(part[:0:-1]), part[0]) if above else part[0] for part in parts]
+            pair = [values[0], values[1]]
+            for at in range(1, len(light) - 1):
+                pair = [jnp.where(signal >= signals[at], values[at + end], pair[end]) for end in (0, 1)]
+            return pair
 
         (x0, x1), (y0, y1), (p0, p1) = map(ends, (jnp.log(signals), jnp.log(light)[:, None], powers))
         width, rise = x1 - x0, y1 - y0

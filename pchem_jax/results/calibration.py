@@ -169,7 +169,7 @@ def measure(found: flux.Moments, calibration: Calibration) -> Measured:
     else:
         beyond |= value - curve.signals[-1] > _SURE * jnp.hypot(stderr, curve.errors[-1])
         error = response.error_at(value, curve, jnp.asarray(dark_error))
-        lights, doubts = response.light_at(jnp.stack([value - stderr, value, value + stderr]), curve)
+        lights, doubts = response.light_at(value + np.arange(-1, 2)[:, None, None] * stderr, curve)
         spread = (lights[2] - lights[0]) / 2
         error *= spread / stderr
         doubtful = doubts[1] > jnp.maximum(_DOUBT * jnp.abs(lights[1]), 2 * jnp.hypot(spread, error))
