@@ -68,9 +68,11 @@ def test_an_array_on_the_device_stays_there():
 def test_the_counts_keep_their_caps(tmp_path):
     """In a new process, so that every compilation counts, and at a fine gain, where histograms are long."""
     options = "--gpu-path --dark --gain 0.02 --shape 32x64 --frames 5000 --repeats 1 --json"
-    code = """import jax.monitoring
+    code = """import os, jax.monitoring
 from pchem_jax.cli.main import main
-jax.monitoring.register_event_duration_secs_listener(lambda event, _, fun_name="": print(event, fun_name))
+def tell(event, _, fun_name=""):  # in one write, as several threads compile
+    os.write(1, f"{event} {fun_name};".encode())
+jax.monitoring.register_event_duration_secs_listener(tell)
 main()"""
     printed = python(
         code, "benchmark", *options.split(), tmp_path / "counts.json", JAX_DISABLE_MOST_OPTIMIZATIONS="1"
