@@ -1,5 +1,6 @@
 """The ``pchem-jax`` command: its subcommands, and errors as messages."""
 
+import atexit
 import errno
 import gc
 import importlib
@@ -75,6 +76,7 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     gc.set_threshold(50_000)  # importing and tracing make millions of objects, and little garbage
+    atexit.register(gc.freeze)  # and searching them on the way out takes a tenth of a short run
     console.show_log()
     try:
         # On Windows, Typer would turn --dark "dark_*.tif" into one dark file and many lit ones.
