@@ -25,11 +25,17 @@ _FAST_SUMS = {
     **{f"xla_cpu_fast_math_honor_{kept}": True for kept in ("nans", "infs", "division", "functions")},
 }
 
+_UNWANTED_PASSES = (
+    "cpu-parallel-task-assigner",  # it would split loops too short to gain by it
+    "tree_reduction_rewriter,tree-reduction-rewriter",  # it would take the one loop over the bins apart
+    "while-loop-invariant-code-motion",  # slow to compile, and no stage runs faster for it
+)
+
 CPU_OPTIONS: dict[str, object] = {
-    # A run's own threads keep the cores busy; XLA's would only split loops too short to gain by it.
+    "xla_disable_hlo_passes": ",".join(_UNWANTED_PASSES),
+    # A run's own threads keep the cores busy.
     "xla_cpu_multi_thread_eigen": False,
-    # The other passes, and the library calls, would take a pass's one loop over the bins apart.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter,tree-reduction-rewriter",
+    # Library calls would also take the loop over the bins apart.
     "xla_cpu_experimental_ynn_fusion_type": "",
     # This order of the kernels leaves the fewest to be handed to other threads.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
