@@ -117,6 +117,17 @@ def test_the_starting_point_composes_with_jit_and_vmap(method, exposures):
     np.testing.assert_allclose(found.exposure, exposures, rtol=0.12)
 
 
+def test_a_new_number_of_samples_does_not_compile_the_start_again():
+    simulated, compiled = pj.simulate("jot", shape=(1, 1), frames=3001), []
+    samples = simulated.stack.ravel()
+    pj.starting_point(samples[:2000])
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda *_, fun_name="", **__: compiled.append(fun_name)
+    )
+    assert pj.starting_point(samples).gain == pytest.approx(simulated.truth.gain.item(), rel=0.02)
+    assert "jit(_regular)" in compiled and "jit(_starting_point)" not in compiled
+
+
 def test_counting_is_the_argmax_and_errs_as_predicted():
     count = jax.jit(counting.count)
     for seed in range(20):

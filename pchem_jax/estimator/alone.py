@@ -106,6 +106,7 @@ def estimate(samples: Real[ArrayLike, " frames"]) -> Estimate:
     return found
 
 
+@functools.partial(jax.jit, static_argnames="bins")
 def _regular(
     values: Float[Array, " values"], counts: Float[Array, " values"], bins: int
 ) -> tuple[Array, Binned]:
@@ -124,12 +125,10 @@ def _regular(
     return binned, Binned(window, jnp.stack([0 * step, index.max()]))
 
 
-@functools.partial(jax.jit, static_argnames=("method", "bins"))
-def _starting_point(
-    values: Float[Array, " values"], counts: Float[Array, " values"], method: str, bins: int
-) -> Parameters:
-    binned, (window, ends) = _regular(values, counts, min(bins, BINS))
-    run = _runner(binned, Binned(window, ends), binned.sum(), jnp.inf)
+@functools.partial(jax.jit, static_argnames="method")
+def _starting_point(counts: Float[Array, " bins"], binned: Binned, method: str) -> Parameters:
+    """Compiled apart from the binning, so that one program serves any number of values."""
+    run, window = _runner(counts, binned, counts.sum(), jnp.inf), binned.window
     work = run(whole.look_at)
     work = work._replace(look=work.look._replace(status=0 * work.look.status))
     start = (
@@ -162,5 +161,5 @@ def starting_point(
     lowest = jnp.where(jnp.isfinite(samples) & (weights > 0), samples, jnp.inf).min()
     above = (samples - lowest).astype(jnp.float32)
     with jax.enable_x64(False):
-        start: Parameters = _starting_point(above, weights, method, bins)
+        start: Parameters = _starting_point(*_regular(above, weights, min(bins, BINS)), method)
     return start._replace(bias=lowest + start.bias)
