@@ -74,9 +74,7 @@ def tell(event, _, fun_name=""):  # in one write, as several threads compile
     os.write(1, f"{event} {fun_name};".encode())
 jax.monitoring.register_event_duration_secs_listener(tell)
 main()"""
-    printed = python(
-        code, "benchmark", *options.split(), tmp_path / "counts.json", JAX_DISABLE_MOST_OPTIMIZATIONS="1"
-    )
+    printed = python(code, "benchmark", *options.split(), tmp_path / "counts.json")
     for stage in ("look_at", "fit_paper", "fit_telegraph", "conclude"):
         assert printed.count(f"backend_compile_duration jit({stage})") == 1
     found = json.loads((tmp_path / "counts.json").read_text())["gpu_path"]
