@@ -40,7 +40,7 @@ def main() -> None:
     stack, results = given.folder / "stack.tif", given.folder / "maps"
     if not stack.exists():
         settings = ("--preset", "quest", "--shape", given.shape, "--frames", given.frames)
-        subprocess.run([*COMMAND, "simulate", *settings, "-o", given.folder], check=True)
+        subprocess.run([*COMMAND, "simulate", *settings, "-o", given.folder, "--overwrite"], check=True)
     evict(stack)
     began = time.perf_counter()
     run = subprocess.Popen(
