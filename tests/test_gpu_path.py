@@ -52,6 +52,19 @@ def test_the_device_bins_and_fits_as_the_cpu_does(quiet):
     )
 
 
+def test_blocks_of_pixels_get_the_fits_that_they_get_in_turn():
+    """Under the camera model with telegraph noise, and under the paper's with noise that needs wide grids."""
+    faults = {"bend": 0.2, "telegraph": 0.1, "telegraph_step": 1.5, "noisy": 0.05, "stuck": 0.02}
+    simulated = pj.simulate(shape=(16, 25), dark_frames=1000, **faults)
+    for model in ("camera", "paper"):
+        expected = pj.characterize(simulated.stack, dark=simulated.dark, device="cpu", model=model)
+        with gpu_path():
+            maps = pj.characterize(simulated.stack, dark=simulated.dark, device="cpu", model=model)
+        assert_close(maps, expected)
+        np.testing.assert_array_equal(maps.telegraph_step > 0, expected.telegraph_step > 0)
+        assert (maps.telegraph_step > 0).any() == (model == "camera")
+
+
 def test_an_array_on_the_device_stays_there():
     stack = jnp.asarray(small()[0].stack)
     with (
@@ -118,12 +131,17 @@ def test_every_stage_lowers_for_cuda_without_matmuls_doubles_or_callbacks():
     stages = whole.look_at, whole.fit_camera, whole.fit_paper, whole.fit_telegraph, whole.conclude
     assert {stage.__name__ for stage in stages} <= set(calls)
     table, frames = calls["look_at"][1][0].table, np.ones((64, 8), np.uint16)
+    lanes = engine.Engine(jax.devices()[0], engine.GPU_BATCH, resident=True).lanes
+    for stage in stages:
+        calls[stage.__name__] = programs.stage(stage, lanes, "gpu").source, calls[stage.__name__][1]
     calls["bin_stack"] = programs.bin_stack("gpu").source, (table, frames, np.int32(0), None)
     for name, (function, arguments) in calls.items():
         with mock.patch.object(traces, "_SOURCE", None):  # the kept traces are the CPU's
             text = jax.export.export(jax.jit(functools.partial(function)), platforms=["cuda"])(*arguments)
         text = re.sub(r"(?m)^#loc.*", "", text.mlir_module())
-        assert not re.search(r"dot_general|stablehlo\.(dot|convolution)|xf64|callback", text), name
+        assert not re.search(
+            r"dot_general|stablehlo\.(dot|convolution)|xf64|callback|xla_cpu|inlineable", text
+        ), name
 
 
 def test_new_shapes_and_frame_counts_compile_nothing():

@@ -18,7 +18,7 @@ from pchem_jax.limits import MIN_FRAMES
 from pchem_jax.parameters import Parameters
 from pchem_jax.status import Status
 
-_LANES = Lanes(rare=32, pieces=64, passes=128, attempts=1024)
+_LANES = Lanes(rare=32, pieces=64, climbs=(1024, 128))
 _EXACT = 2.0**24  # up to here float32 holds every integer
 
 

@@ -7,6 +7,7 @@ where that lowers the likelihood takes the EM step instead, which cannot.
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -112,7 +113,7 @@ def advance(real: Bool[Array, ""], state: Climb, pixel: Pixel) -> tuple[Climb, B
     )
     length = jnp.where(state.slope > 0, 1 / jnp.clip(curved, 0.2, 10.0), jnp.where(state.slope < 0, 0.4, 1.0))
     step = scoring.shortened(best, step, jnp.where(converged, jnp.minimum(length, 1.0), length))
-    trial = select(rose, scoring.advance(best, step), m_step(statistics))
+    trial = jax.lax.cond(rose, lambda: scoring.advance(best, step), lambda: m_step(statistics))
     trial = trial._replace(sigma=jnp.maximum(trial.sigma, MIN_SIGMA * pixel.bins.width.min()))
 
     going = ~converged & (state.passes + 1 < patience) & jnp.isfinite(statistics.log_likelihood.sum())

@@ -27,8 +27,7 @@ class Lanes(NamedTuple):
 
     rare: int  # in work that few need
     pieces: int  # in work on a histogram's bins
-    passes: int  # in the steps between passes
-    attempts: int  # in the choices between climbs
+    climbs: tuple[int, int] | None  # in the choices between climbs, and in their steps; None for one by one
 
 
 class Bins(NamedTuple):

@@ -14,6 +14,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from pchem_jax.estimator.gathering import Rows, mapped_axes, pack, picker, push, unpack, with_axis
+from pchem_jax.estimator.in_turn import in_turn
 
 State = TypeVar("State")
 Inner = TypeVar("Inner")
@@ -123,9 +124,12 @@ def nested(
     state: State,
     given: Given,
     shared: Shared,
-    lanes: tuple[int, int],
+    lanes: tuple[int, int] | None,
 ) -> State:
-    """While ``going``: begin, advance until that says to stop, and finish. ``lanes`` are outer and inner."""
+    """While ``going``: begin, advance until that says to stop, and finish.
+
+    ``lanes`` are outer and inner. With none, the pixels take turns.
+    """
     begin, advance, finish = (jax.jit(step) for step in loops[:3])  # so that each is traced once
 
     @custom_vmap
@@ -142,6 +146,15 @@ def nested(
     def together(size: int, batched: list[PyTree[bool]], *arguments: PyTree) -> tuple[State, PyTree[bool]]:
         with jax.enable_x64(False):
             going, state = with_axis(list(arguments[:2]), batched[:2], size)
+            if lanes is None:
+                found = in_turn(
+                    going,
+                    lambda now, rest: alone(jnp.bool(True), now, *rest),
+                    state,
+                    arguments[2:],
+                    batched[2:],
+                )
+                return found, jax.tree.map(lambda _: True, found)
             axes, (given, shared) = mapped_axes(batched[2:]), map(picker, arguments[2:], batched[2:])
             each = Loops(
                 jax.vmap(begin, (0, *axes)),

@@ -133,5 +133,6 @@ def search(
     kind = _first_wanted(jnp.int32(-1), starts.wanted(pixel, look, found.fit, priors, camera=camera))
     kind = jnp.where(jnp.isnan(start.gain), kind, Kind.GIVEN).astype(jnp.int32)
     state = _State(found, kind, zero, jnp.where(PEAKS == 0, zero, jnp.nan), zero)
-    lanes = pixel.lanes.attempts, pixel.lanes.passes
-    return nested(wanted, _loops(camera), state, _Given(look, start), (pixel, priors), lanes).found
+    return nested(
+        wanted, _loops(camera), state, _Given(look, start), (pixel, priors), pixel.lanes.climbs
+    ).found

@@ -6,6 +6,7 @@ there is no comb, but the histogram is skewed, and its cumulants give further st
 
 import enum
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -112,10 +113,10 @@ def start_of(
 ) -> tuple[Parameters, Bool[Array, " stacks"]]:
     """A start, and the exposures that a fit from it cannot find."""
     more = (kind == Kind.ONE_MORE).astype(jnp.float32) - (kind == Kind.ONE_FEWER)
-    start = select(kind >= Kind.SKEW, _from_skew(look, kind, priors), _on_comb(pixel, look, priors, more))
-    found = start, jnp.zeros(pixel.stacks, bool)
+    start, free = _on_comb(pixel, look, priors, more), jnp.zeros(pixel.stacks, bool)
+    found = jax.lax.cond(kind >= Kind.SKEW, lambda: _from_skew(look, kind, priors), lambda: start), free
     if pixel.stacks > 1:
-        found = select(kind == Kind.TRANSFER, _from_transfer(look, priors), found)
+        return jax.lax.cond(kind == Kind.TRANSFER, lambda: _from_transfer(look, priors), lambda: found)
     return found
 
 

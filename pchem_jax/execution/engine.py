@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from pchem_jax.errors import InputError
-from pchem_jax.estimator import whole
+from pchem_jax.estimator import in_turn, whole
 from pchem_jax.estimator.histograms import Binned, Data, Lanes
 from pchem_jax.estimator.priors import Priors, no_priors
 from pchem_jax.estimator.verdict import Verdict
@@ -26,7 +26,7 @@ Result = TypeVar("Result")
 
 CPU_BATCH, GPU_BATCH, SMALLEST_BATCH = 8192, 2**16, 256
 
-_CPU_LANES = Lanes(rare=8, pieces=32, passes=128, attempts=256)
+_CPU_LANES = Lanes(rare=8, pieces=64, climbs=None if in_turn.SUPPORTED else (256, 128))
 _SHORTAGE = re.compile(
     "RESOURCE_EXHAUSTED|out of memory|failed to allocate|"
     "CUFFT_ALLOC_FAILED|failed to create cuFFT|fft_plan != nullptr",
@@ -84,7 +84,7 @@ class Engine:
     @property
     def lanes(self) -> Lanes:
         return (
-            Lanes(self.batch // 256, self.batch // 16, self.batch // 8, self.batch)
+            Lanes(self.batch // 256, self.batch // 16, (self.batch, self.batch // 8))
             if self.resident
             else _CPU_LANES
         )

@@ -16,7 +16,7 @@ from numba.extending import intrinsic
 from pchem_jax.estimator.windows import BINS, GROUPS, PIECE
 from pchem_jax.limits import MAX_VALUE
 
-_BLOCK = 128  # pixels whose counts stay in the first cache
+_BLOCK = 256  # pixels whose counts stay in the cache
 _LINE, _AHEAD = 64, 4  # bytes in a line of the cache, and frames that are counted while the next are fetched
 _FRAMES = 2**16 - 1  # that 16-bit counts hold
 

@@ -76,24 +76,24 @@ def _level(signal: Float[Array, " bins"], trial: Trial, precision: Scalar) -> li
     (centre, tilt, sharpness), counts, shared, peaks = trial
     bend = shared[3]
     first = jnp.floor(signal - bend * bend_share(signal, peaks) - 0.5)
-    first = jnp.where((first > 0) & (signal > 0), first, 0.0)
+    first = fused.stored(jnp.where((first > 0) & (signal > 0), first, 0.0))
     inverse = 1 / (first + 1)
     rise = fused.log(centre * inverse)
     poisson = (first + 0.5) * rise + (first + 1 - centre) - stirling_remainder(inverse)
-    poisson -= 0.5 * jnp.log(2 * math.pi * centre)
+    poisson = fused.stored(poisson - 0.5 * jnp.log(2 * math.pi * centre))
     sums = list[Array]()
-    for index, step in enumerate((0.0, rise, rise - fused.log_quotient(1 / (2 * first + 3)))):
-        k, poisson = first + index, poisson + step
+    third = fused.stored(poisson + 2 * rise - fused.log_quotient(1 / (2 * first + 3)))
+    for index, log_weight in enumerate((poisson, poisson + rise, third)):
+        k = first + index
         share = bend_share(k, peaks)
-        miss = fused.difference(signal, k + bend * share)
-        term = fused.exp(
-            sharpness * poisson + tilt * (k - centre) - counts.log_total - 0.5 * precision * miss**2
-        )
+        miss = fused.stored(signal - (k + bend * share))
+        exponent = sharpness * log_weight + tilt * (k - centre) - counts.log_total
+        term = fused.stored(fused.exp(exponent - 0.5 * precision * miss**2))
         pull = term * miss
         new = [
             term,
             term * (k - counts.mean),
-            term * (poisson - counts.poisson),
+            term * (log_weight - counts.poisson),
             pull,
             pull * miss,
             pull * share,
@@ -119,7 +119,7 @@ def evaluate(trial: Trial, histogram: Histogram) -> Float[Array, " sums"]:
         )
         sums = [a + b + c for a, b, c in zip(lower, middle, upper, strict=True)]
         jumps = [(upper[3] - lower[3]) * precision, lower[0] - down * sums[0], upper[0] - up * sums[0]]
-    density, by_tilt, by_sharpness, pull, squares, by_bend = sums
+    density, (by_tilt, by_sharpness, pull, squares, by_bend) = fused.stored(sums[0]), sums[1:]
     slopes = [  # of the density, along each coordinate
         by_tilt,
         by_sharpness,
@@ -133,14 +133,15 @@ def evaluate(trial: Trial, histogram: Histogram) -> Float[Array, " sums"]:
     inverse, apart = 1 / either, signal - counts.mean
     belongs = density * inverse
     weights, chance = histogram.counts * belongs, histogram.width * inverse
-    return fused.add_up(
-        [
-            histogram.counts * fused.log(either),
-            weights,
-            weights * apart,
-            weights * apart**2,
-            *comparison_terms(histogram, density, belongs, signal, counts.mean, noise),
-            *(histogram.counts * inverse * slope for slope in slopes),
-            *(chance * slopes[i] * slopes[j] for i in range(len(slopes)) for j in range(i + 1)),
-        ]
-    )
+    of_counts = [
+        histogram.counts * fused.log(either),
+        weights,
+        weights * apart,
+        weights * apart**2,
+        *comparison_terms(histogram, density, belongs, signal, counts.mean, noise),
+    ]
+    of_slopes = [
+        *(histogram.counts * inverse * slope for slope in slopes),
+        *(chance * slopes[i] * slopes[j] for i in range(len(slopes)) for j in range(i + 1)),
+    ]
+    return jnp.concatenate([fused.add_up(of_counts), fused.add_up(of_slopes)])  # too many for one loop

@@ -1,4 +1,4 @@
-"""What lets a pass over the bins compile to one short loop, which stores nothing."""
+"""What lets a pass over the bins compile to a few short loops of vector instructions."""
 
 import math
 from collections.abc import Sequence
@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float, Int, PyTree
 
 Values = Float[Array, " *bins"]
 
-_EXP_SERIES = (0.00831253, 0.04189012, 0.16667114, 0.49999231, 1.0, 1.0)
+_EXP_SERIES = (0.49999231, 0.16667114, 0.04189012, 0.00831253)  # of the powers 2 to 5
 _ROOT_HALF = 0x3F3504F3  # the bits of sqrt(1/2) in float32
 
 
@@ -18,6 +19,22 @@ def add_up(terms: Sequence[Float[Array, " bins"]]) -> Float[Array, " terms"]:
     """The sum of each term. As one reduction, what the terms share is computed once and never stored."""
     zeros = (jnp.zeros((), terms[0].dtype),) * len(terms)
     return jnp.stack(jax.lax.reduce(tuple(terms), zeros, lambda a, b: tuple(map(jnp.add, a, b)), (0,)))
+
+
+def _through_a_call(values: Values) -> Values:
+    kept: Array = set_xla_metadata(jax.jit(lambda same: same)(values), inlineable="false")
+    return kept
+
+
+@jax.custom_jvp
+@jax.jit
+def stored(values: Values) -> Values:
+    """The same values, at which a CPU ends its loop: it overlaps the rounds of short loops only."""
+    kept: Array = jax.lax.platform_dependent(values, cpu=_through_a_call, default=lambda same: same)
+    return kept
+
+
+stored.defjvp(lambda values, changes: (*values, *changes))
 
 
 def difference(one: Values, other: Values) -> Values:
@@ -56,10 +73,10 @@ def exp(x: Values) -> Values:
     x = jnp.where(x < -88, -88.0, x)
     x = jnp.where(x > 88, 88.0, x)
     power = jnp.round(x * (1 / math.log(2)))
-    rest, series = x - power * math.log(2), jnp.float32(_EXP_SERIES[0])
-    for coefficient in _EXP_SERIES[1:]:
-        series = series * rest + coefficient
-    return series * _two_to_the(power.astype(jnp.int32))
+    rest, (c2, c3, c4, c5) = x - power * math.log(2), _EXP_SERIES
+    series = (1 + rest) + rest**2 * ((c2 + c3 * rest) + rest**2 * (c4 + c5 * rest))
+    # Above 2^23 the low bits of a float32 are its integer.
+    return series * _two_to_the(jax.lax.bitcast_convert_type(power + 1.5 * 2**23, jnp.int32))
 
 
 def log_quotient(s: Values) -> Values:

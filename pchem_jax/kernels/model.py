@@ -83,8 +83,8 @@ def likeliest_electrons(
     """
     z = jnp.maximum(signal + 0.5, jnp.maximum(exposure, 1.0))
     for _ in range(5):
-        miss = z + noise_variance * jnp.log(z / exposure) - signal - 0.5
-        z = jnp.maximum(z * jnp.exp(-miss / (z + noise_variance)), 0.5)
+        miss = fused.stored(z + noise_variance * fused.log(z * (1 / exposure)) - signal - 0.5)
+        z = fused.stored(jnp.maximum(z * fused.exp(-miss / (z + noise_variance)), 0.5))
     return jnp.ceil(z) - 1
 
 
@@ -96,10 +96,11 @@ def _near_grid(
     k = jnp.round(jnp.where(signal > 0, signal, 0.0))
     if half_width > 2:
         k = jax.lax.stop_gradient(likeliest_electrons(signal, exposure, noise_variance))
-    distance, precision, inverse = fused.difference(signal, k), 1 / noise_variance, 1 / (k + 1)
-    rise = fused.exp((distance - 0.5) * precision) * exposure
+    k, precision = fused.stored(k), 1 / noise_variance
+    distance, inverse = fused.difference(signal, k), fused.stored(1 / (k + 1))
+    rise = fused.stored(fused.exp((distance - 0.5) * precision) * exposure)
     downward = (-distance - 0.5) * precision
-    fall = fused.exp(jnp.where(downward < 30, downward, 30.0)) * (1 / exposure)
+    fall = fused.stored(fused.exp(jnp.where(downward < 30, downward, 30.0)) * (1 / exposure))
     above, below = rise * inverse, fall * k
     total, first, second = 1 + above + below, above - below, above + below
     for j in range(2, half_width + 1):
@@ -112,10 +113,10 @@ def _near_grid(
     offset = first * share
     # The central term, by Stirling's formula with its square root kept out of the exponent.
     exponent = k * fused.log(exposure * inverse) + (k + 1 - exposure) - stirling_remainder(inverse)
-    exponent = exponent - 0.5 * precision * distance**2
+    exponent = fused.stored(exponent - 0.5 * precision * distance**2)
     factor = total * jnp.sqrt(inverse) * (jnp.sqrt(precision) * (0.5 / math.pi))
     return Memberships(
-        density=fused.exp(exponent) * factor,
+        density=fused.stored(fused.exp(exponent) * factor),
         log_density=exponent + jnp.log(factor),
         excess=k - exposure + offset,
         residual=distance - offset,

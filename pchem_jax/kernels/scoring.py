@@ -8,6 +8,7 @@ peaks. Exposures meet only through the shared coordinates, so any number of stac
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -161,7 +162,9 @@ def newton_step(
 
     lowest = jnp.where(held, 0.0, jnp.maximum(exposure / 20, MIN_EXPOSURE) - exposure)
     free = solve(held, lowest)
-    return solve(held | ((free.exposure < lowest) & (exposure <= 1)), lowest)
+    too_low = (free.exposure < lowest) & (exposure <= 1)
+    step: Step = jax.lax.cond(too_low.any(), lambda: solve(held | too_low, lowest), lambda: free)
+    return step
 
 
 def shortened(parameters: Parameters, step: Step, length: Scalar) -> Step:
