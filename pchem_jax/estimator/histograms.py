@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pchem_jax.estimator.gathering import when
 from pchem_jax.estimator.windows import PIECE, PIECES, Window
+from pchem_jax.kernels import fused
 from pchem_jax.kernels.model import Histogram, Scalar
 
 Given = TypeVar("Given")
@@ -98,9 +99,10 @@ def first_bin(window: Window) -> Float[Array, " *stacks"]:
 def lead_histogram(pixel: Pixel, pieces: int) -> Histogram:
     """The lead's first ``pieces`` pieces as one histogram."""
     origin, width, blur, total, filled = (part[0] for part in pixel.bins)
-    counts = pixel.table[0, :pieces, pixel.row]
+    places = jnp.arange(pieces) * pixel.table.shape[2] + pixel.row
+    counts = pixel.table.reshape(-1, PIECE).at[places].get(mode="clip", wrap_negative_indices=False)
     if pieces > 1:
-        counts = jnp.where(PIECE * jnp.arange(pieces)[:, None] < filled, counts, 0)
+        counts = jnp.where(PIECE * jnp.arange(pieces)[:, None] < filled, fused.stored(counts), 0)
     return Histogram(counts.reshape(-1), origin, width, blur, total)
 
 
@@ -117,7 +119,7 @@ def at_any_length(
     def run(wanted: Bool[Array, ""], pixel: Pixel, given: Given, otherwise: Result) -> Result:
         for fewer, most, variant in zip((0, *_LENGTHS), _LENGTHS, variants, strict=False):
             fits = wanted & (pixel.bins.filled[0] > fewer * PIECE) & (pixel.bins.filled[0] <= most * PIECE)
-            lanes = pixel.lanes.rare if fewer else pixel.lanes.pieces
+            lanes = pixel.lanes.rare if most == PIECES else pixel.lanes.pieces
             otherwise = when(fits, variant, (pixel, given), otherwise, lanes)
         return otherwise
 

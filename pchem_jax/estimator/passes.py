@@ -78,7 +78,7 @@ def _over_pieces(
         def of_rows(rows: Rows) -> Float[Array, "lanes sums"]:
             (row, bins, given), at = pick(rows), piece(rows)
             own = rows if len(table) > 1 else rows % stacks
-            counts = table.reshape(-1, PIECE)[(own * table.shape[2] + at) * table.shape[3] + row, :length]
+            counts = table.reshape(-1, PIECE)[(own * table.shape[2] + at) * table.shape[3] + row][:, :length]
             return jax.vmap(sums)(given, _piece(counts, bins, at))
 
         return jnp.where(wanted[:, None], total + densely(wanted, of_rows, count, lanes), total)

@@ -3,6 +3,7 @@
 import functools
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -96,7 +97,9 @@ def _finish(
     height = jnp.where(jnp.abs(fit.parameters.bias - start.bias) * start.gain > 0.5, -jnp.inf, height)
     here, there = zero_peak.log_prior(pixel, best.parameters, jnp.stack([0.0, state.peaks]), priors)
     better = jnp.where(of_zero, (height + there > here) & jnp.isnan(users.gain), ~(ahead <= 0.01))
-    known = jnp.where(of_zero, zero_peak.recorded(state.known, state.peaks, height, better), state.known)
+    known = jax.lax.cond(
+        of_zero, zero_peak.recorded, lambda known, *_: known, state.known, state.peaks, height, better
+    )
     apart = jnp.abs(fit.parameters.gain / best.parameters.gain - 1) * best.parameters.exposure[0] > 0.5
     lead = jnp.where(better & ~of_zero, state.found.lead + ahead, state.found.lead)
     lead = jnp.fmin(lead, jnp.where(apart & ~of_zero, jnp.abs(ahead), jnp.inf))
