@@ -138,19 +138,26 @@ def _other_counts(pixel: Pixel, look: Look, best: Fit, priors: Priors) -> Bool[A
     return astray | (lost + 0.5 * (change / priors.guide.width) ** 2 < 12)
 
 
+def _doubts(pixel: Pixel, look: Look, best: Fit, priors: Priors) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether the best fit follows the histograms, and whether another start might yet beat it."""
+    usual = priors.expects(best.parameters.gain / pixel.unit) | (best.parameters.exposure[0] > 1.5)
+    sound = best.converged & ~judging.misfit(pixel, look, best)
+    return sound, ~(sound & usual & judging.shows_peaks(pixel, best, priors)) & (look.status == 0)
+
+
 def wanted(pixel: Pixel, look: Look, best: Fit, priors: Priors, *, camera: bool) -> list[Bool[Array, ""]]:
     """For each `Kind` but the last two, whether it is worth a climb after the ``best`` fit so far."""
     (gain, _, _, strength), transfer, stacks = look.comb, look.transfer, look.moments
-    usual = priors.expects(best.parameters.gain / pixel.unit) | (best.parameters.exposure[0] > 1.5)
-    sound = best.converged & ~judging.misfit(pixel, look, best)
-    unsure = ~(sound & usual & judging.shows_peaks(pixel, best, priors)) & (look.status == 0)
     bright = priors.expects(priors.guide.gain) & (
         stacks.variance[0] * (priors.guide.gain * pixel.unit) ** 2 > 2.5
     )
-    faint = unsure & ~bright & ((transfer.width >= 0.12) | camera)
-    changed = stacks.variance[0] < 0.97 * look.raw.variance[0]
-    skews = [faint & _skewed(lead(stacks))] * 4 + [unsure & changed & _skewed(lead(look.raw))]
+    faint = ~bright & ((transfer.width >= 0.12) | camera) & _skewed(lead(stacks))
+    far = (stacks.variance[0] < 0.97 * look.raw.variance[0]) & _skewed(lead(look.raw))
     yes, no = jnp.asarray(True), jnp.asarray(False)
+    sound, unsure = jax.lax.cond(
+        pixel.stacks > 1 or faint | far, lambda: _doubts(pixel, look, best, priors), lambda: (yes, no)
+    )
+    skews = [unsure & faint] * 4 + [unsure & far]
     if pixel.stacks == 1:
         return [yes, no, no, no, *skews]
     if camera:

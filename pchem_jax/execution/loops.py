@@ -17,7 +17,7 @@ from pchem_jax.estimator.windows import BINS, GROUPS, PIECE
 from pchem_jax.limits import MAX_VALUE
 
 _BLOCK = 256  # pixels whose counts stay in the cache
-_LINE, _AHEAD = 64, 4  # bytes in a line of the cache, and frames that are counted while the next are fetched
+_AHEAD = 4  # frames that are taken at once, so that their reads overlap
 _FRAMES = 2**16 - 1  # that 16-bit counts hold
 
 
@@ -57,17 +57,18 @@ def add_extremes(
 ) -> None:
     """Widen each group's extremes."""
     for frame in range(frames):
-        group = (first_frame + frame) % GROUPS
-        low, high, row = (
-            lowest[group],
-            highest[group],
-            flat[frame * stride : frame * stride + lowest.shape[1]],
-        )
-        for at in range(len(row)):
-            value = row[at]
-            usable = flat.itemsize < 4 or abs(value) <= MAX_VALUE
-            low[at] = value if usable and value < low[at] else low[at]
-            high[at] = value if usable and value > high[at] else high[at]
+        if frame // GROUPS % _AHEAD:
+            continue
+        low, high = lowest[(first_frame + frame) % GROUPS], highest[(first_frame + frame) % GROUPS]
+        for at in range(np.uint64(len(low))):
+            least, most = low[at], high[at]
+            for each in range(_AHEAD):
+                later = frame + each * GROUPS
+                value = flat[np.uint64((later if later < frames else frame) * stride) + at]
+                usable = flat.itemsize < 4 or abs(value) <= MAX_VALUE
+                least = value if usable and value < least else least
+                most = value if usable and value > most else most
+            low[at], high[at] = least, most
 
 
 @_compiled
@@ -90,9 +91,6 @@ def add_counts(
         for begun in range(0, frames, _FRAMES):
             stop, width = min(begun + _FRAMES, frames), np.uint64(last - first)
             for some in range(begun, stop, _AHEAD):
-                for frame in range(some + _AHEAD, some + 2 * _AHEAD):
-                    for ahead in range(first, last, _LINE // flat.itemsize):
-                        _prefetch(flat, frame * stride + ahead)  # type: ignore[call-arg]
                 for at in range(width):
                     shift, start, scale, own = middle[at], edge[at], inverse[at], starts[at]
                     least, most = low[at], high[at]
@@ -102,6 +100,8 @@ def add_counts(
                         inside = (place >= least) & (place < most) & (some + each < stop)
                         index[each, at] = np.int32(place if inside else outside) + own
                 for at in range(width):
+                    later = some + 2 * _AHEAD + np.int64(at) % _AHEAD
+                    _prefetch(flat, later * stride + first + np.int64(at))  # type: ignore[call-arg]
                     for each in range(_AHEAD):
                         counts[index[each, at]] += 1
             for at in range(last - first):

@@ -4,6 +4,7 @@ The sample depends on the sensor's shape alone, so the maps do not depend on how
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -84,7 +85,7 @@ class Survey:
     def pixels(self) -> int:
         return int(self.stacks[0].probe().shape[1])
 
-    @property
+    @functools.cached_property
     def level(self) -> float:
         """A value near the sensor's own, in DN, that biases are measured from."""
         return float(np.nan_to_num(median(self.glances[self.order[-1]].low)))
@@ -93,7 +94,7 @@ class Survey:
     def grid(self) -> Grid:
         return common_grid(self.glances[0].low, self.glances[0].high, self.stacks[0].step)
 
-    @property
+    @functools.cached_property
     def precise(self) -> bool:
         """Whether the maps need 64 bits."""
         spread = median(self.glances[0].variance) ** 0.5
