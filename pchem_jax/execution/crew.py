@@ -4,6 +4,7 @@ import collections
 import logging
 import math
 import tempfile
+import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing
@@ -83,6 +84,11 @@ class Crew:
         """Start some work with an engine of its own, beside the reading of the first tiles."""
         (engine,) = make_engines(self.local[:1], 1, self.plan.tile_pixels, self.traffic)
         future = self.cleanup.enter_context(ThreadPoolExecutor(1)).submit(engine.persevere, work)
+        # Every tile waits for this work, so binning leaves it a core.
+        turns = threading.Semaphore(max(devices.core_count() - 1, 1))
+        future.add_done_callback(lambda _: turns.release(self.plan.threads))
+        for each in self.engines:
+            each.turns = turns
         if self.traffic:
             future.result()
             self.traffic.begin_tiles()

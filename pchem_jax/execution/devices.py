@@ -73,8 +73,12 @@ def is_resident(device: jax.Device) -> bool:
     return bool(device.platform != "cpu")
 
 
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def thread_count(devices: list[jax.Device]) -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = core_count()
     if is_resident(devices[0]):
         return max(_GPU_THREADS * len(devices), min(cores, _MOST_THREADS // 2))
     return max(len(devices), min(cores + 2, _MOST_THREADS))  # more, since each waits for XLA or the disk

@@ -4,6 +4,7 @@ import logging
 import re
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple, TypeVar, cast
 
 import jax
@@ -78,6 +79,7 @@ class Engine:
         self, device: jax.Device, batch: int, *, resident: bool, traffic: Traffic | None = None
     ) -> None:
         self.device, self.batch, self.resident, self.traffic = device, batch, resident, traffic or Traffic()
+        self.turns: AbstractContextManager[object] = nullcontext()  # at binning
         self._table: np.ndarray | None = None
         self._priors: tuple[Priors | None, Priors | None] = None, None
 
