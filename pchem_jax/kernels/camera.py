@@ -141,11 +141,17 @@ def camera_density(
     exposure, gain, bias, sigma = (jnp.asarray(value, float) for value in parameters)
     offsets, shares = telegraph_levels(camera)
     noise = sigma * gain
-    signal = ((jnp.asarray(values, float) - bias) * gain)[..., None] - offsets
-    centre = likeliest_electrons(signal, jnp.maximum(exposure, MIN_EXPOSURE), noise**2)
-    k = centre[..., None] + jnp.arange(-_NEIGHBOURS, _NEIGHBOURS + 1.0)
-    logs = log_weights(jnp.maximum(k, 0), exposure, camera.dispersion)
-    logs = logs - 0.5 * ((signal[..., None] - peak_places(k, camera)) / noise) ** 2
-    near = jnp.where(k >= 0, jnp.exp(logs), 0).sum(-1) / (sigma * jnp.sqrt(2 * jnp.pi))
-    plain = memberships(signal, Parameters(exposure, 1.0, 0.0, noise)).density * gain
-    return (jnp.where(noise < _PEAKLESS, near, plain) * shares).sum(-1)
+    signal = jnp.add.outer(-offsets, (jnp.asarray(values, float) - bias) * gain)
+
+    def with_peaks() -> Float[Array, "3 *values"]:
+        centre = likeliest_electrons(signal, jnp.maximum(exposure, MIN_EXPOSURE), noise**2)
+        k = jnp.add.outer(jnp.arange(-_NEIGHBOURS, _NEIGHBOURS + 1.0), centre)
+        logs = fused.stored(log_weights(jnp.maximum(k, 0), exposure, camera.dispersion))
+        logs = logs - 0.5 * ((signal - fused.stored(peak_places(k, camera))) / noise) ** 2
+        return fused.stored(jnp.where(k >= 0, fused.exp(logs), 0)).sum(0) / (sigma * jnp.sqrt(2 * jnp.pi))
+
+    def without() -> Float[Array, "3 *values"]:
+        return memberships(signal, Parameters(exposure, 1.0, 0.0, noise)).density * gain
+
+    levels: Array = jax.lax.cond(noise < _PEAKLESS, with_peaks, without)
+    return (jnp.moveaxis(levels, 0, -1) * shares).sum(-1)

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, ArrayLike, Float
 
 from pchem_jax.execution.engine import Grid
 from pchem_jax.kernels.camera import camera_density
@@ -16,8 +16,6 @@ MISMATCH = 0.03
 
 _SIZES = (256, 1024)
 _PIXELS, _CAMERA_PIXELS = 2048, 256  # that the prediction is made from
-_EACH = Camera(0, None, 0, 0, 0, 0)
-_camera_densities = jax.jit(jax.vmap(camera_density, (None, 0, _EACH)))
 
 
 def common_grid(
@@ -49,6 +47,17 @@ def _by_transform(pixels: Parameters, bins: int) -> Float[np.ndarray, "2 bins"]:
     return np.fft.irfft([real[at::2].sum(0) - 1j * imaginary[at::2].sum(0) for at in (0, 1)], bins)
 
 
+@jax.jit
+def _camera_densities(
+    values: Float[ArrayLike, " bins"], pixels: Parameters, cameras: Camera, shape: Float[ArrayLike, " peaks"]
+) -> Float[Array, "pixels bins"]:
+    """One pixel after another, so that each takes only its own branch."""
+    found: Array = jax.lax.map(
+        lambda own: camera_density(values, own[0], own[1]._replace(bend_shape=shape)), (pixels, cameras)
+    )
+    return found
+
+
 def _by_density(pixels: Parameters, camera: Camera, bins: int) -> Float[np.ndarray, "2 bins"]:
     """The same under the camera model."""
     count, shape = len(pixels.gain), np.take(camera.bend_shape, np.arange(16), mode="clip").astype(np.float32)
@@ -56,9 +65,7 @@ def _by_density(pixels: Parameters, camera: Camera, bins: int) -> Float[np.ndarr
         lambda part: np.resize(part, _CAMERA_PIXELS).astype(np.float32),
         (pixels, camera._replace(bend_shape=None)),
     )
-    densities = np.asarray(
-        _camera_densities(np.arange(bins, dtype=np.float32), pixels, camera._replace(bend_shape=shape))
-    )
+    densities = np.asarray(_camera_densities(np.arange(bins, dtype=np.float32), pixels, camera, shape))
     return np.stack([np.nansum(densities[at:count:2], 0, float) for at in (0, 1)])
 
 
