@@ -27,7 +27,7 @@ _FAST_SUMS = {
 
 _UNWANTED_PASSES = (
     "cpu-parallel-task-assigner",  # it would split loops too short to gain by it
-    "tree_reduction_rewriter,tree-reduction-rewriter",  # it would take the one loop over the bins apart
+    "tree_reduction_rewriter,tree-reduction-rewriter",  # it would take the loops over the bins apart
     "while-loop-invariant-code-motion",  # slow to compile, and no stage runs faster for it
 )
 
@@ -35,7 +35,7 @@ CPU_OPTIONS: dict[str, object] = {
     "xla_disable_hlo_passes": ",".join(_UNWANTED_PASSES),
     # A run's own threads keep the cores busy.
     "xla_cpu_multi_thread_eigen": False,
-    # Library calls would also take the loop over the bins apart.
+    # Library calls would also take those loops apart, and cannot be made from the kernel of `in_turn`.
     "xla_cpu_experimental_ynn_fusion_type": "",
     # This order of the kernels leaves the fewest to be handed to other threads.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",

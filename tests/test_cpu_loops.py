@@ -1,0 +1,47 @@
+"""The loops that only a CPU takes, against plain ones."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from pchem_jax.estimator import in_turn
+from pchem_jax.estimator.windows import GROUPS
+from pchem_jax.execution import binning, programs
+
+
+@pytest.mark.skipif(not in_turn.SUPPORTED, reason="this release of JAX works in blocks")
+def test_pixels_take_turns_in_one_kernel_that_need_not_use_all_it_is_given():
+    random = np.random.default_rng(0)
+    table, start = random.integers(1, 9, 2**16).astype(np.float32), random.integers(1, 99, (37, 2))
+    wanted, places = random.random(37) < 0.6, random.integers(0, 2**16, 37, np.int32)
+
+    def work(state, given):
+        table, place, limit, *_ = given
+        return jax.lax.while_loop(
+            lambda now: now[0].sum() < limit, lambda now: (now[0] + table[place], now[1] + 1), state
+        )
+
+    def run(wanted, state, *given):
+        return in_turn.in_turn(wanted, work, state, given, (False, True, False, True, False))
+
+    state = start.astype(np.float32), np.zeros(37, np.int32)
+    arguments = wanted, state, table, places, np.float32(120), np.ones(37, bool), np.ones(3, np.float32)
+    program = programs.Program(run, "cpu")
+    values, rounds = program(*arguments)
+    expected = np.ceil((120 - start.sum(1)) / (2 * table[places])).clip(0) * wanted
+    np.testing.assert_array_equal(rounds, expected)
+    np.testing.assert_array_equal(values, start + (expected * table[places])[:, None])
+    np.testing.assert_array_equal(program(jnp.zeros(37, bool), *arguments[1:])[0], start)
+    entry = program.function.lower(*arguments).compile().as_text().split("ENTRY")[1]
+    assert any("kernel" in line and "xla_cpu_small_call" in line for line in entry.splitlines())
+
+
+@pytest.mark.parametrize("dtype", [np.uint16, np.float32])
+@pytest.mark.parametrize("cuts", [(8,), (33,), (5, 41, 100), (1, 2, 64, 131)])
+def test_each_group_keeps_its_extremes_however_the_frames_are_cut(dtype, cuts):
+    frames = np.random.default_rng(0).integers(0, 2**16, (cuts[-1], 70)).astype(dtype)[:, 3:]
+    lowest, highest = binning._extremes(iter(np.split(frames, cuts[:-1])))
+    for group in range(GROUPS):
+        np.testing.assert_array_equal(lowest[group], frames[group::GROUPS].min(0))
+        np.testing.assert_array_equal(highest[group], frames[group::GROUPS].max(0))
