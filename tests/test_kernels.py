@@ -8,7 +8,7 @@ import reference
 from support import QUICKLY, python
 
 import pchem_jax as pj
-from pchem_jax.kernels import counting, fused
+from pchem_jax.kernels import counting, fused, scoring
 from pchem_jax.kernels.model import memberships
 
 
@@ -152,3 +152,13 @@ for method in ("auto", "paper"):
 print(jax.eval_shape(bounds.bounds, *x[:3]).zero_distances.shape)
 """
     assert python(code, PYTHONDONTWRITEBYTECODE="1").split() == ["()", "()", "(2,)"]
+
+
+@pytest.mark.parametrize("taken_at", [0.0, 0.3, -1.0])
+def test_the_discord_of_two_stacks_is_the_same_short_of_their_maximum(taken_at):
+    """For two Gaussian means it is their squared difference over the sum of their variances."""
+    means, information = np.array([[0.2, -0.1], [0.5, 0.3]]), np.array([[4e4, 2e3], [1e3, 9e3]])
+    pulls, chi_square = scoring.discord(jnp.array((means - taken_at) * information), jnp.array(information))
+    apart = means[0] - means[1]
+    np.testing.assert_allclose(pulls, [apart, -apart], rtol=0.01)
+    np.testing.assert_allclose(chi_square, (apart**2 / (1 / information).sum(0)).sum(), rtol=0.01)

@@ -139,11 +139,14 @@ def gradient(statistics: Statistics, blur: Float[Array, " stacks"]) -> Gradient:
 def discord(
     slopes: Float[Array, "stacks 2"], information: Float[Array, "stacks 2"]
 ) -> tuple[Float[Array, "stacks 2"], Float[Array, " stacks"]]:
-    """How far each stack would move the bias and the log variance from the others', and its chi-square."""
+    """How far each stack would move the bias and the log variance from the others', and its chi-square.
+
+    The slopes need not cancel: the last pass of a fit is a step short of the maximum.
+    """
     own = information + 1
-    others = own.sum(0) - own
-    pulls = jnp.where(others > 0, slopes * (1 / own + 1 / jnp.maximum(others, 1)), 0)
-    return pulls, (pulls * slopes).sum(1)
+    others = jnp.maximum(own.sum(0) - own, 1)
+    pulls = (slopes / own - (slopes.sum(0) - slopes) / others) * (len(own) > 1)
+    return pulls, (pulls**2 / (1 / own + 1 / others)).sum(1)
 
 
 def newton_step(
