@@ -107,6 +107,26 @@ def test_a_last_step_that_no_pass_checks_ends_at_the_maximum():
     assert len(left) == 25 and np.median(left) < 1e-3 and max(left) < 0.01
 
 
+def test_with_a_dark_stack_most_pixels_reach_the_joint_maximum_in_one_pass():
+    simulated = pj.simulate("quest", shape=(16, 32), dark_frames=1000)
+    maps = pj.characterize(simulated.stack, dark=simulated.dark)
+    assert (maps.iterations == 1).mean() > 0.6
+
+    def height(stacks, exposure, dark_exposure, *shared):
+        both = zip(stacks, (exposure, abs(dark_exposure)), strict=True)
+        return sum(reference.log_likelihood(x, each, *shared) for x, each in both)
+
+    left = []
+    for row, column in np.argwhere(maps.ok & (maps.iterations == 1) & (maps.outliers == 0))[:25]:
+        stacks = [simulated.stack[:, row, column], simulated.dark[:, row, column]]
+        found = [
+            float(maps[name][row, column]) for name in ("exposure", "dark_exposure", "gain", "bias", "sigma")
+        ]
+        best = reference.maximum_likelihood(stacks, found[:2], *found[2:])
+        left.append(height(stacks, *best) - height(stacks, *found))
+    assert len(left) == 25 and np.median(left) < 1e-3 and max(left) < 0.01
+
+
 def test_pooling_never_shrinks_a_value():
     simulated = jots(1000).stack[:, :20]
     alone, pooled = pj.characterize(simulated, pool=False), pj.characterize(simulated)

@@ -95,7 +95,13 @@ def _over_pieces(
 
 
 def over_bins(
-    wanted: Bool[Array, ""], pixel: Pixel, sums: Sums[Given], count: int, each: Given, *, rare: bool = False
+    wanted: Bool[Array, " *stacks"],
+    pixel: Pixel,
+    sums: Sums[Given],
+    count: int,
+    each: Given,
+    *,
+    rare: bool = False,
 ) -> Float[Array, "stacks sums"]:
     """Add up the ``count`` values of ``sums(given, piece)`` over each stack's pieces; zeros unless wanted.
 

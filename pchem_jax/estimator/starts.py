@@ -13,10 +13,13 @@ from jaxtyping import Array, Bool, Float, Int
 from pchem_jax.estimator import judging, zero_peak
 from pchem_jax.estimator.histograms import Pixel
 from pchem_jax.estimator.look import Look, lead
+from pchem_jax.estimator.passes import for_each_stack, over_bins
 from pchem_jax.estimator.priors import Priors
 from pchem_jax.estimator.results import Fit
 from pchem_jax.estimator.zero_peak import LEAST_EXPOSURE
-from pchem_jax.kernels.model import MIN_EXPOSURE, Scalar, select
+from pchem_jax.kernels.em import statistic_terms
+from pchem_jax.kernels.fused import add_up
+from pchem_jax.kernels.model import MIN_EXPOSURE, Histogram, Scalar, memberships, select
 from pchem_jax.kernels.moments import Moments
 from pchem_jax.parameters import Parameters
 
@@ -50,6 +53,22 @@ def bent_by(exposure: Float[Array, " *stacks"], priors: Priors) -> Float[Array, 
     return -priors.camera.bend * jnp.expm1(-2 * exposure / priors.camera.bend_peaks)
 
 
+def _residuals(parameters: Parameters, piece: Histogram) -> Float[Array, " 3"]:
+    samples, *_, first, second = statistic_terms(memberships(piece.values, parameters, 1), piece.counts)
+    return add_up([samples, first, second - samples * (piece.blur * parameters.gain**2)])
+
+
+def _zero_peak_of(
+    stack: Bool[Array, " stacks"], pixel: Pixel, rough: Parameters, strength: Scalar
+) -> tuple[Scalar, Scalar]:
+    """The bias and noise variance after an EM step on a dark ``stack`` alone, which often saves a pass."""
+    samples, first, second = over_bins(stack, pixel, _residuals, 3, for_each_stack(pixel, rough)).sum(0)
+    noise, shift = (rough.sigma * rough.gain) ** 2, first / (samples + 1)
+    of_comb = 2400 * strength * noise**2 + 1  # the dark samples that would tell the noise as well
+    joined = (second - first * shift + of_comb * noise) / (samples + of_comb)
+    return rough.bias + shift / rough.gain, joined.clip(noise / 2, 2 * noise)
+
+
 def _on_comb(pixel: Pixel, look: Look, priors: Priors, more: Scalar) -> Parameters:
     """Choose the zero peak that best matches each stack's variance with its exposure."""
     (gain, noise, phase, _), stacks = look.comb, look.moments
@@ -69,6 +88,12 @@ def _on_comb(pixel: Pixel, look: Look, priors: Priors, more: Scalar) -> Paramete
     # A nearly dark stack pins the bias, and the peaks must then reach it in a whole number of steps.
     darkest = jnp.argmin(stacks.mean)
     anchor = stacks.mean[darkest] - (by_variance + bent)[darkest] / gain
+    pinned = (by_variance[darkest] < 0.7) & (exposure > 2)
+    clear = pinned & (look.comb.strength > _DECISIVE_STRENGTHS[0]) & (priors.camera.shape_doubt == 0)
+    rough = Parameters(by_variance[darkest].clip(LEAST_EXPOSURE), gain, anchor, start.sigma)
+    anchor, noise = _zero_peak_of(
+        clear & (jnp.arange(pixel.stacks) == darkest), pixel, rough, look.comb.strength
+    )
     # The anchor, the comb's place and its spacing share what is missing, each by its own variance. But a
     # bend makes the comb's spacing unlike the gain.
     of_anchor = 8 * jnp.pi**2 * look.comb.strength * (noise + by_variance[darkest]) / stacks.samples[darkest]
@@ -76,7 +101,7 @@ def _on_comb(pixel: Pixel, look: Look, priors: Priors, more: Scalar) -> Paramete
     shared = anchor + missing * of_anchor, 1 / (1 / gain + missing)
     anchor, gain = select(priors.camera.shape_doubt > 0, (anchor, signal / (stacks.mean[0] - anchor)), shared)
     anchored = through_means(gain, anchor, noise / gain**2, stacks, priors)
-    chosen: Parameters = select((by_variance[darkest] < 0.7) & (exposure > 2), anchored, start)
+    chosen: Parameters = select(pinned, anchored, start)
     return chosen
 
 
