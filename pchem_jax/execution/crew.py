@@ -71,11 +71,11 @@ class Crew:
         stacks = [self._tileable(*named) for named in zip(stacks, roles, strict=True)]
         frames, itemsize = [stack.shape[0] for stack in stacks], max(stack.dtype.itemsize for stack in stacks)
         large = not all(stack.in_memory for stack in stacks) and self.pixels * sum(frames) * itemsize > _LARGE
-        pixels, threads = self.pixels, 1 if self.traffic else devices.thread_count(self.local)
+        cached = not (large or self.traffic or devices.is_resident(self.local[0]))
+        pixels, threads = self.pixels, 1 if self.traffic else devices.thread_count(self.local, cached=cached)
         if self.client:
             threads, everywhere = cluster.worker_threads(self.client)
             pixels = pixels * threads // everywhere
-        cached = not (large or self.traffic or devices.is_resident(self.local[0]))
         self.plan = tiles.make_plan(pixels, frames, itemsize, self.spare, threads, cached=cached)
         self.engines = make_engines(self.local, self.plan.threads, self.plan.tile_pixels, self.traffic)
         return stacks

@@ -77,11 +77,12 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def thread_count(devices: list[jax.Device]) -> int:
+def thread_count(devices: list[jax.Device], *, cached: bool = False) -> int:
+    """More than the cores, since each waits for XLA, and for the disk unless the frames are ``cached``."""
     cores = core_count()
     if is_resident(devices[0]):
         return max(_GPU_THREADS * len(devices), min(cores, _MOST_THREADS // 2))
-    return max(len(devices), min(cores + 2, _MOST_THREADS))  # more, since each waits for XLA or the disk
+    return max(len(devices), min(cores + (1 if cached else 2), _MOST_THREADS))
 
 
 def describe(devices: list[jax.Device]) -> dict[str, str | int]:
