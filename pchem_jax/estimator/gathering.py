@@ -32,6 +32,13 @@ def pack(tree: PyTree) -> Float[Array, "rows fields"]:
     )
 
 
+def by_fields(tree: PyTree) -> Float[Array, "fields rows"]:
+    """As `pack`, with one column for each pixel."""
+    return jnp.concatenate(
+        [leaf.reshape(len(leaf), -1).T.astype(jnp.float32) for leaf in jax.tree.leaves(tree)]
+    )
+
+
 def unpack(packed: Float[Array, "rows fields"], like: PyTree) -> PyTree:
     (leaves, form), at = jax.tree.flatten(like), 0
     for index, leaf in enumerate(leaves):

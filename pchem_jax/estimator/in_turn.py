@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from pchem_jax.estimator.gathering import Given, State, pack, push, unpack
+from pchem_jax.estimator.gathering import Given, State, by_fields, pack, push, unpack
 
 SUPPORTED = jax.__version_info__ < (0, 13)
 """XLA does not promise such kernels, so a release that has not been tested works in blocks."""
@@ -19,9 +19,8 @@ _STAGGER = 16  # pixels; rows that lie a multiple of 4 KiB apart would evict one
 _LARGEST_PACKED = 2**15  # numbers, of an array that all pixels share
 
 
-def _by_fields(tree: PyTree) -> Float[Array, "fields room"]:
-    rows = [leaf.reshape(len(leaf), -1).T.astype(jnp.float32) for leaf in jax.tree.leaves(tree)]
-    return jnp.pad(jnp.concatenate(rows), [(0, 0), (0, _STAGGER)])
+def _with_room(tree: PyTree) -> Float[Array, "fields room"]:
+    return jnp.pad(by_fields(tree), [(0, 0), (0, _STAGGER)])
 
 
 def _column(fields: Float[Array, "fields room"], at: Int[Array, ""] | int, like: PyTree) -> PyTree:
@@ -62,7 +61,7 @@ def in_turn(
 
     everyone = jnp.arange(len(wanted), dtype=jnp.int32)
     order, heights = push(everyone, jnp.int32(0), everyone, wanted)
-    states = kernel(order, heights[-1], _by_fields(state), _by_fields(own), pack(small).T, large)
+    states = kernel(order, heights[-1], _with_room(state), _with_room(own), pack(small).T, large)
     states = set_xla_metadata(states, xla_cpu_small_call="true", inlineable="false")
     found: State = unpack(states[:, : len(wanted)].T, state)
     return found

@@ -129,7 +129,8 @@ def try_jumps(pixel: Pixel, data: Data, look: Look, found: Found, priors: Priors
     )
     wanted &= (pixel.stacks > 1) | (look.comb.strength > judging.STRENGTH_GUIDED)
     given = _Given(look, pixel.bins.origin - first_bin(data.stacked.window) / pixel.unit)
-    loops, lanes = Loops(_begin, _advance, _finish), pixel.lanes.climbs and (2 * pixel.lanes.rare,) * 2
+    loops = Loops(_begin, _advance, _finish)
+    lanes = None if pixel.lanes.climbs is None else (2 * pixel.lanes.rare,) * 2
     fit, _ = nested(wanted, loops, (found.fit, jnp.int32(0)), given, (pixel, priors), lanes)
     jumps = fit.terms.step > 0
     return Found(

@@ -97,6 +97,7 @@ class TileJob:
             samples.watch = watch
         for first in range(0, pixels, engine.batch):
             part = slice(first, min(first + engine.batch, pixels))
+            # A wait for a turn is a wait for the survey.
             with watch.stage("survey"), engine.turns, watch.stage("histogram"):
                 batch = engine.bin(stacks, part, job.level)
             with watch.stage("survey"):

@@ -6,9 +6,10 @@ import sys
 from typing import Any, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
+
+from pchem_jax.estimator.gathering import by_fields
 
 Form: TypeAlias = tuple[Any, tuple[tuple[tuple[int, ...], np.dtype], ...]]  # the tree, and each leaf's kind
 
@@ -22,8 +23,7 @@ class Packed:
     def of(cls, tree: PyTree) -> "Packed":
         """``tree`` is made of tuples, named or not."""
         leaves, structure = jax.tree.flatten(tree)
-        rows = jnp.concatenate([leaf.reshape(len(leaf), -1).T.astype(jnp.float32) for leaf in leaves])
-        return cls(rows, (structure, tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves)))
+        return cls(by_fields(leaves), (structure, tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves)))
 
     def unpacked(self, rows: Float[Array | np.ndarray, "fields pixels"]) -> PyTree:
         leaves, at = [], 0
