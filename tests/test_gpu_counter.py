@@ -46,6 +46,15 @@ def test_one_kernel_reads_and_writes_its_arrays_once(count):
     assert (cost["syncs"], cost["launches"], cost["bytes"]) == (0, 1, 3 * 4 * SIZE)
 
 
+def test_a_kernel_with_several_results_writes_each_once(count):
+    def both(values):
+        sums = jax.lax.reduce((values, values**2), (0.0, 0.0), lambda a, b: (a[0] + b[0], a[1] + b[1]), (1,))
+        return tuple(sums)
+
+    cost = count(both, np.ones((1024, 64), np.float32))
+    assert (cost["launches"], cost["bytes"]) == (1, 4 * (SIZE + 2 * 1024))
+
+
 def test_a_gather_moves_only_what_it_picks(count):
     cost = count(lambda table, rows: table[rows], VALUES.reshape(-1, 16), np.arange(10, dtype=np.int32))
     assert cost["bytes"] == 2 * 10 * 16 * 4 + 10 * 4

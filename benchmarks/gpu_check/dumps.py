@@ -33,19 +33,26 @@ class Thunk:
     parts: list[list["Thunk"]] = field(default_factory=list)  # a loop's condition and body, or the branches
 
 
+def _size(arrays: list[tuple[int, int]]) -> tuple[int, int]:
+    return sum(count for count, _ in arrays), sum(map(math.prod, arrays))
+
+
 def _computations(text: str) -> dict[str, dict[str, Instruction]]:
     found: dict[str, dict[str, Instruction]] = {}
     for line in text.splitlines():
         if begun := re.match(r"(?:ENTRY )?%(\S+) .*{$", line):
             own = found[begun[1]] = {}
+            arrays: dict[str, list[tuple[int, int]]] = {}  # the elements of each, and the bytes of one
         elif parsed := _INSTRUCTION.match(line):
-            name, shape, operation, operands, rest = parsed.groups("")
-            arrays = [
+            name, shape, operation, listed, rest = parsed.groups("")
+            arrays[name] = [
                 (math.prod(map(int, filter(None, sides.split(",")))), int(bits or 8) // 8)
                 for _, bits, sides in _ARRAY.findall(shape)
             ]
-            elements, size = sum(count for count, _ in arrays), sum(map(math.prod, arrays))
-            own[name] = Instruction(operation, re.findall(r"%([^\s,]+)", operands), elements, size, rest)
+            for whole, at in re.findall(r"%([^\s,#]+)#(\d+)", listed):  # as JAX 0.12 writes a tuple's part
+                part = Instruction("get-tuple-element", [whole], *_size(arrays[whole][int(at) :][:1]), "")
+                own[f"{whole}#{at}"] = part
+            own[name] = Instruction(operation, re.findall(r"%([^\s,]+)", listed), *_size(arrays[name]), rest)
     return found
 
 
