@@ -20,6 +20,7 @@ from support import QUICKLY, assert_close, assert_same_maps, command, logged, py
 
 import pchem_jax as pj
 from pchem_jax._xla import traces
+from pchem_jax._xla.packed import Packed
 from pchem_jax._xla.program import CPU_OPTIONS, Program
 from pchem_jax.benchmarking import comparison
 from pchem_jax.files.readers.arrays import JaxFrames
@@ -134,8 +135,15 @@ def test_a_card_holds_no_more_batches_than_it_has_room_for(quiet, monkeypatch):
     assert max(most) == 2 and maps.ok.mean() > 0.95
 
 
-def test_a_card_is_proved_once_with_the_runs_own_programs(quiet, new_card):
-    def programs_run():
+@pytest.fixture(scope="module")
+def departing():
+    """With telegraph noise for the camera model, and noise that needs wide grids for the paper's."""
+    faults = {"bend": 0.2, "telegraph": 0.1, "telegraph_step": 1.5, "noisy": 0.05, "stuck": 0.02}
+    return pj.simulate(shape=(16, 25), dark_frames=1000, **faults)
+
+
+def test_a_card_proves_each_model_once_with_the_runs_own_programs(departing, new_card):
+    def programs_run(model):
         seen, run = set(), traffic.CountedTraffic.run
 
         def recorded(self, program, arguments, device):
@@ -148,12 +156,31 @@ def test_a_card_is_proved_once_with_the_runs_own_programs(quiet, new_card):
 
         with gpu_path(), logged() as log, mock.patch.object(traffic.CountedTraffic, "run", recorded):
             logging.getLogger("pchem_jax").setLevel(logging.INFO)
-            pj.characterize(quiet.stack, device="cpu", model="paper")
-        return seen, "its first run" in log.getvalue()
+            pj.characterize(departing.stack, dark=departing.dark, device="cpu", model=model)
+        return seen, re.findall(r"first run.*: (\w+)", log.getvalue())
 
-    first, proved = programs_run()
-    trust._proved.clear()  # as in a new process
-    assert proved and programs_run() == (first, False)
+    for model, parts in {"free": ["free", "binning"], "auto": ["paper", "camera", "telegraph"]}.items():
+        first, proved = programs_run(model)
+        trust._proved.clear()  # as in a new process
+        assert proved == parts and programs_run(model) == (first, [])
+
+
+@pytest.mark.parametrize("model", ["camera", "free", "telegraph"])
+def test_a_card_that_fails_a_model_which_the_survey_chose_is_not_trusted(
+    departing, new_card, monkeypatch, model
+):
+    stacks = {"stack": departing.stack, "dark": departing.dark}
+    expected = pj.characterize(**stacks, device="cpu")
+    monkeypatch.setattr(devices, "_local", lambda _: jax.devices("cpu"))
+
+    def with_larger_gains(outcome):
+        fit = outcome.unpacked(outcome.rows).fit
+        fit = fit._replace(values=fit.values | {"gain": fit.values["gain"] * 1.02})
+        return Packed.of(outcome.unpacked(outcome.rows)._replace(fit=fit))
+
+    with gpu_path(), faulty(f"fit_{model}", with_larger_gains), logged() as log:
+        assert_same_maps(pj.characterize(**stacks), expected)
+    assert re.search(f"the {model} model.*Falling back to the CPU", log.getvalue())
 
 
 @pytest.mark.parametrize(
@@ -173,7 +200,7 @@ def test_a_faulty_card_is_not_trusted(quiet, new_card, tmp_path, monkeypatch, pr
             pj.characterize(quiet.stack, device="gpu", model="paper")
         assert_same_maps(pj.characterize(quiet.stack, model="paper"), expected)
     assert re.search(f"{cause}.*Falling back to the CPU", log.getvalue())
-    assert not any(tmp_path.iterdir())
+    assert len(list(tmp_path.iterdir())) == (program == "bin_stack")  # after the model has passed
 
 
 def test_the_check_of_a_card_passes_a_sound_one_and_fails_a_faulty_one(tmp_path, monkeypatch):
@@ -194,10 +221,8 @@ def test_the_check_of_a_card_passes_a_sound_one_and_fails_a_faulty_one(tmp_path,
         assert (ran := command("benchmark", "--check")).code and "--gpu-path" in ran.err
 
 
-def test_blocks_of_pixels_get_the_fits_that_they_get_in_turn():
-    """With telegraph noise for the camera model, and noise that needs wide grids for the paper's."""
-    faults = {"bend": 0.2, "telegraph": 0.1, "telegraph_step": 1.5, "noisy": 0.05, "stuck": 0.02}
-    simulated = pj.simulate(shape=(16, 25), dark_frames=1000, **faults)
+def test_blocks_of_pixels_get_the_fits_that_they_get_in_turn(departing):
+    simulated = departing
     for model in ("camera", "paper", "free"):
         expected = pj.characterize(simulated.stack, dark=simulated.dark, device="cpu", model=model)
         with gpu_path():

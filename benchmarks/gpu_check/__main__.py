@@ -198,7 +198,7 @@ def main() -> None:
         mock.patch.object(traces, "_SOURCE", None),  # a kept trace hides its loops
         mock.patch.object(engine.Engine, "compile_ahead"),
         mock.patch.object(engine.Engine, "fill", fill_quickly),
-        mock.patch.object(trust, "trusted"),
+        mock.patch.object(trust, "unproved", return_value=[]),
     ):
         bench = Bench(asked.card, asked.json.parent / "dumps", compilers)
         counted = count_everything(bench)

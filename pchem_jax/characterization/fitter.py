@@ -99,10 +99,6 @@ class EngineTrial:
         return edges[rows, None] + widths[rows, None] * (np.arange(bins) + 0.5), counts[rows]
 
 
-class RegroupedError(Exception):
-    """The survey wants other histograms than the tiles were binned into. None has been fitted yet."""
-
-
 @dataclasses.dataclass(frozen=True)
 class TileFit:
     """A tile's `Work`."""

@@ -6,7 +6,7 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any, Literal
 
 import numpy as np
@@ -16,8 +16,8 @@ from pchem_jax.apply.response import refuse_unordered
 from pchem_jax.blocks import Progress
 from pchem_jax.characterization import pooling
 from pchem_jax.characterization import request as requests
-from pchem_jax.characterization.fitter import EngineTrial, RegroupedError, TileFit
-from pchem_jax.characterization.proof import Proof
+from pchem_jax.characterization.fitter import EngineTrial, TileFit
+from pchem_jax.characterization.proof import proofs
 from pchem_jax.characterization.summary import summarise
 from pchem_jax.files.map_buffers import MapBuffer, disk_buffer
 from pchem_jax.fitting.estimator import Estimator
@@ -36,27 +36,63 @@ from pchem_jax.survey.sample import Survey, survey
 from pchem_jax.survey.trial import Groups
 
 
+class _TooEarlyError(Exception):
+    """The survey wants other histograms than the first tiles', or a model that a card has yet to prove."""
+
+
 def _job(
-    request: requests.Request, runner: Runner, seen: Survey, groups: Groups, findings: Callable[[], Findings]
+    request: requests.Request,
+    runner: Runner,
+    seen: Survey,
+    groups: Groups,
+    models: list[str],
+    estimator: Callable[[], Estimator],
 ) -> Job:
-    """The first tiles are binned into these ``groups`` while the survey is fitted."""
-
-    def estimator() -> Estimator:
-        if findings().groups != groups:
-            raise RegroupedError
-        return findings().estimator
-
     given = [samples.source for samples in seen.stacks]
     sources = [pooling.pooled_source([given[at] for at in group]) for group in groups]
-    if groups != seen.groups:
-        runner.plan_for([each.stack for each in sources], request.roles.names[: len(sources)])
+    runner.plan_for([each.stack for each in sources], request.roles.names[: len(sources)])
     others = {at: given[at] for at in pooling.without_histograms(groups, len(given))}
     averaged = pooling.Averaged(others, range(runner.pixels), runner.plan.frames_of_a_tile)
     start = pooling.start_in_order(request.start, groups)
     types = {name: map_type(name, precise=seen.precise) for name in request.roles.units}
     work = TileFit(estimator, start, request.roles, groups, seen.grid, averaged)
-    proof = Proof(seen.pixels, seen.level, work.main, seen.grid, free=request.model == "free")
-    return Job(sources, seen.level, work, types, proof)
+    return Job(
+        sources, seen.level, work, types, proofs(models, seen.pixels, seen.level, work.main, seen.grid)
+    )
+
+
+def _fit(request: requests.Request, runner: Runner, seen: Survey) -> Findings:
+    """Fit the survey, and then the tiles. Where it can be foreseen how, the first are binned meanwhile."""
+
+    def fit_the_survey(engine: Engine) -> Findings:
+        def samples_of(group: tuple[int, ...]) -> PatchSamples:
+            return pooling.pooled_patches([seen.stacks[at] for at in group])
+
+        trial = EngineTrial(engine, samples_of, seen.groups, seen.pixels, seen.level)
+        return investigate(seen, trial, request.model, pooled=request.pool)
+
+    def as_foreseen() -> Estimator:
+        found = findings.result()
+        if found.groups != groups or not runner.trusts(found.estimator.models):
+            raise _TooEarlyError
+        return found.estimator
+
+    job, free = functools.partial(_job, request, runner, seen), request.model == "free"
+    groups = grouping.pooled(seen.groups, dark=request.roles.dark) if free else seen.groups
+    with runner.watch.stage("survey"):
+        runner.prove(foreseen := job(groups, ["free" if free else "paper"], as_foreseen))
+        findings: Future[Findings] = runner.meanwhile(fit_the_survey)
+    if not runner.client:  # whose workers must be told every model that they are to prove
+        with suppress(_TooEarlyError):
+            runner.run_tiles(foreseen)
+            return findings.result()
+    with runner.watch.stage("survey"):
+        found = findings.result()
+        passed = runner.prove(final := job(found.groups, found.estimator.models, lambda: found.estimator))
+    if not passed:  # so the card's survey is not believed either
+        return _fit(request, runner, seen)
+    runner.run_tiles(final)
+    return found
 
 
 def _run(request: requests.Request, runner: Runner) -> Summary:
@@ -69,28 +105,9 @@ def _run(request: requests.Request, runner: Runner) -> Summary:
         if roles.light:
             means = np.stack([seen.moments[at].mean for at in roles.of_response])
             refuse_unordered(roles.light, means, [stacks[at].name for at in roles.of_response])
-
-        def fit_the_survey(engine: Engine) -> Findings:
-            def samples_of(group: tuple[int, ...]) -> PatchSamples:
-                return pooling.pooled_patches([seen.stacks[at] for at in group])
-
-            trial = EngineTrial(engine, samples_of, seen.groups, seen.pixels, seen.level)
-            return investigate(seen, trial, request.model, pooled=request.pool)
-
-        job = functools.partial(_job, request, runner, seen, findings=lambda: findings.result())
-        runner.prove(
-            job(grouping.pooled(seen.groups, dark=roles.dark) if request.model == "free" else seen.groups)
-        )
-        findings: Future[Findings] = runner.meanwhile(fit_the_survey)
-        groups = findings.result().groups if request.model == "free" else seen.groups
-    try:
-        runner.run_tiles(job(groups))
-    except RegroupedError:
-        runner.run_tiles(job(findings.result().groups))
+    findings = _fit(request, runner, seen)
     with runner.watch.stage("summary"):
-        summary = runner.engines[0].shrinking(
-            lambda _: summarise(request, seen, findings.result(), runner.buffer)
-        )
+        summary = runner.engines[0].shrinking(lambda _: summarise(request, seen, findings, runner.buffer))
     timing: Timing = {
         "seconds": time.perf_counter() - began,
         "stages": runner.watch.seconds,

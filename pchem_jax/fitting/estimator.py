@@ -135,10 +135,16 @@ class Estimator(NamedTuple):
         return self._replace(model=model).having(form=MODELS[model].form)
 
     @property
+    def models(self) -> list[str]:
+        """The paper's model takes the pixels in which the camera's sees no peaks."""
+        return (
+            ["free"] if self.model == "free" else [*dict.fromkeys([self.model, "paper", *self.challengers])]
+        )
+
+    @property
     def stages(self) -> list[Stage]:
-        """Those after `prepare`. The paper's model takes the pixels in which the camera's sees no peaks."""
-        names = ["free"] if self.model == "free" else dict.fromkeys([self.model, "paper", *self.challengers])
-        return [*map(Fitting, names), conclude]
+        """Those after `prepare`."""
+        return [*map(Fitting, self.models), conclude]
 
     def corrected(self, table: Table) -> Table:
         if not self.dark_offset:

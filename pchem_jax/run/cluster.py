@@ -62,19 +62,16 @@ def has_gpus(client: Any, device: str) -> bool:
 
 
 _own = threading.local()  # each thread of a worker keeps its engine
-_turns, _making = itertools.count(), threading.Lock()
+_turns, _proving = itertools.count(), threading.Lock()
 _rooms: dict[Any, Any] = {}  # which a worker's threads share
 
 
-def _engine(task: TileJob, device: str, tile_pixels: int, frames: tuple[int, ...]) -> Engine:
+def _engine(device: str, tile_pixels: int, frames: tuple[int, ...]) -> Engine:
     enable_cache()
     local = find_devices(device)
     (engine,) = make_engines([local[next(_turns) % len(local)]], 1, tile_pixels, frames=frames)
-    with _making:
-        engine.room = _rooms.setdefault((engine.device, tile_pixels, frames), engine.room)
-        if trusted(engine, task, device):
-            return engine
-    return make_engines(find_devices("cpu")[:1], 1, tile_pixels, frames=frames)[0]
+    engine.room = _rooms.setdefault((engine.device, tile_pixels, frames), engine.room)
+    return engine
 
 
 def _on_worker(task: TileJob, version: str, device: str) -> TileResult:
@@ -84,7 +81,10 @@ def _on_worker(task: TileJob, version: str, device: str) -> TileResult:
         )
     wanted = device, task.plan.tile_pixels, tuple(source.frames for source in task.job.sources)
     if getattr(_own, "made_for", None) != wanted:
-        _own.engine, _own.made_for = _engine(task, *wanted), wanted
+        _own.engine, _own.made_for = _engine(*wanted), wanted
+    with _proving:
+        if not trusted(_own.engine, task, device):
+            _own.engine = _engine("cpu", *wanted[1:])
     return task.run(_own.engine)
 
 

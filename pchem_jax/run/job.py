@@ -19,6 +19,9 @@ from pchem_jax.stopwatch import Stopwatch
 Columns: TypeAlias = dict[str, Shaped[np.ndarray, " pixels"]]
 Totals: TypeAlias = dict[str, Int[Any, "..."]]
 
+Proof: TypeAlias = Callable[[Engine, list[PatchSamples]], str | None]
+"""What a card does wrong, if anything. It is given the first strip of a tile."""
+
 
 class Work(Protocol):
     """What is done with the histograms of some pixels."""
@@ -48,8 +51,7 @@ class Job:
     level: float  # the sensor's, DN
     work: Work
     types: dict[str, np.dtype]
-    proof: Callable[[Engine, list[PatchSamples]], str | None] = lambda *_: None
-    """What a card does wrong, if anything. It is given the first strip of a tile."""
+    proofs: dict[str, Proof]  # by the part of the work that each proves
 
     def for_tile(self, tile: Tile, plan: Tiling) -> "TileJob":
         job, columns = (
@@ -88,9 +90,9 @@ class TileJob:
         job = dataclasses.replace(self.job, sources=sources, work=self.job.work.portable())
         return dataclasses.replace(self, job=job, cut=cut)
 
-    def fault(self, engine: Engine) -> str | None:
+    def fault(self, part: str, engine: Engine) -> str | None:
         strip = next(self.tile.split(self.columns, min(self.plan.strip_pixels, engine.batch)))
-        return self.job.proof(engine, self._samples(strip, Stopwatch()))
+        return self.job.proofs[part](engine, self._samples(strip, Stopwatch()))
 
     def _batches(self, engine: Engine, watch: Stopwatch) -> Iterator[tuple[Tile, Callable[[], Batch]]]:
         """Each batch's pixels, and what bins them. On a GPU strips fill a batch, and on a CPU the reverse."""

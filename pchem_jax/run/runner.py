@@ -5,7 +5,7 @@ import logging
 import math
 import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -77,9 +77,10 @@ class Runner:
             return self.cleanup.enter_context(spooled)
 
     def plan_for(self, stacks: list[Stack], roles: list[str]) -> list[Stack]:
-        """Plan the work, and return the stacks in a form that can be read by tiles."""
-        self._stacks = [self._tileable(*named) for named in zip(stacks, roles, strict=True)]
-        self._plan()
+        """Plan the work, unless that is done, and return the stacks in a form that can be read by tiles."""
+        if {*map(id, stacks)} != {*map(id, self._stacks)}:
+            self._stacks = [self._tileable(*named) for named in zip(stacks, roles, strict=True)]
+            self._plan()
         return self._stacks
 
     def _plan(self) -> None:
@@ -105,14 +106,20 @@ class Runner:
         frames = [stack.shape[0] for stack in self._stacks]
         return make_engines(local, threads, self.plan.tile_pixels, self.traffic, frames)
 
-    def prove(self, job: Job) -> None:
-        """Check each card that has not yet been trusted, and plan again for the CPU if one fails."""
-        if not self.engines[0].resident:
-            return
+    def trusts(self, parts: Collection[str]) -> bool:
+        """Whether every device has already proved these parts of the work."""
+        return not any(trust.unproved(engine, parts) for engine in self.engines[: len(self.local)])
+
+    def prove(self, job: Job) -> bool:
+        """Whether the devices pass the job's proofs. If one fails, the work is planned again for the CPU."""
+        if self.trusts(job.proofs):
+            return True
         task = job.for_tile(tiles.remaining(self.buffer.shape, self.plan.tile_pixels, [])[0], self.plan)
-        if not all(trust.trusted(engine, task, self.device) for engine in self.engines[: len(self.local)]):
-            self.local, self.traffic = devices.find_devices("cpu"), None
-            self._plan()
+        if all(trust.trusted(engine, task, self.device) for engine in self.engines[: len(self.local)]):
+            return True
+        self.local, self.traffic = devices.find_devices("cpu"), None
+        self._plan()
+        return False
 
     def meanwhile(self, work: Callable[[Engine], Result]) -> Future[Result]:
         """Start some work with an engine of its own, beside the reading of the first tiles."""

@@ -41,11 +41,12 @@ def serves_more(free: Verdict, sound: float, other: Verdict) -> bool:
     return bool(more > _MORE or (more > 0 and placed > _MORE))
 
 
-def _on_comb(trial: Trial, model: str, comb: SensorComb) -> Estimator:
-    guide = Guide(comb.gain, comb.width, _DEPTH * np.isfinite(comb.gain))
-    return choice.with_terms(choice.blind(trial), model).having(
-        comb=comb, guide=Guide(*np.nan_to_num(guide, nan=1.0))
-    )
+def guide_to(comb: SensorComb) -> Guide:
+    return Guide(*np.nan_to_num([comb.gain, comb.width, _DEPTH * np.isfinite(comb.gain)], nan=1.0))
+
+
+def on_comb(trial: Trial, model: str, comb: SensorComb) -> Estimator:
+    return choice.with_terms(choice.blind(trial), model).having(comb=comb, guide=guide_to(comb))
 
 
 def _lit_dispersion(trial: Trial, seen: Verdict) -> float:
@@ -59,9 +60,9 @@ def _lit_dispersion(trial: Trial, seen: Verdict) -> float:
 
 def freely(trial: Trial, comb: SensorComb, brightest: float | None) -> Attempt:
     """The free model. If several stacks share the histogram, ``brightest`` is the highest mean, in DN."""
-    free = Attempt.of(trial, _on_comb(trial, "free", comb))
+    free = Attempt.of(trial, on_comb(trial, "free", comb))
     if not has_comb(trial, free):
-        return Attempt.of(trial, _on_comb(trial, "free", comb._replace(gain=np.nan)))
+        return Attempt.of(trial, on_comb(trial, "free", comb._replace(gain=np.nan)))
     if guide := priors.learn_gain(free.seen):
         comb = comb._replace(gain=guide.gain, width=guide.width)
         free = Attempt.of(trial, free.estimator.having(guide=guide, comb=comb))
@@ -132,7 +133,7 @@ def disagrees(seen: Verdict, found: Found) -> bool:
 
 def on_the_sensors_gain(trial: Trial, model: str, found: Found) -> Attempt:
     """Each pixel's spacing is drawn toward the sensor's, and its error allows for their difference."""
-    estimator = _on_comb(trial, model, found.comb._replace(width=LENT_SPREAD))
+    estimator = on_comb(trial, model, found.comb._replace(width=LENT_SPREAD))
     spacing = Gaussian(1 / found.comb.gain, LENT_SPREAD / 4 / found.comb.gain)
     doubts = estimator.priors.doubts._replace(gain=np.hypot(LENT_SPREAD, found.error))
     return Attempt.of(

@@ -16,7 +16,10 @@ from pchem_jax.survey import priors
 from pchem_jax.survey.trial import Attempt, Trial
 
 BEND_PEAKS = (2.0, 3.0, 4.0, 5.0, 6.0, 8.0, 11.0, 15.0)
-"""The lengths of the bend that are tried. One light level cannot choose, and takes the fourth."""
+"""The lengths of the bend that are tried."""
+
+ASSUMED_BEND = 5.0
+"""Its length where one level of light cannot choose."""
 
 MANY = 0.3
 """The share of the pixels, above which something is the sensor's and no defect of a few."""
@@ -123,7 +126,7 @@ def with_terms(estimator: Estimator, model: str) -> Estimator:
     """A model with a bend, under the priors that hold before the sensor's own are known."""
     return estimator.under(model).having(
         terms=estimator.priors.terms | {name: LEARNED[name].prior for name in ("bend", "sharpness")},
-        bend_peaks=BEND_PEAKS[3],
+        bend_peaks=ASSUMED_BEND,
         shape_doubt=_SHAPE_DOUBTS[0],
     )
 
