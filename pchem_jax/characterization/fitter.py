@@ -24,7 +24,8 @@ from pchem_jax.parameters import Parameters
 from pchem_jax.run.engine import Batch, Engine
 from pchem_jax.run.job import Columns, Totals
 from pchem_jax.stopwatch import Stopwatch
-from pchem_jax.survey.trial import Groups
+from pchem_jax.survey.comb import find_comb
+from pchem_jax.survey.trial import Found, Groups
 
 _FEW = 128  # pixels, which tell a median to a tenth of their spread
 
@@ -57,6 +58,10 @@ class EngineTrial:
     def regrouped(self, groups: Groups) -> "EngineTrial":
         other = EngineTrial(self._engine, self._samples_of, groups, self.pixels, self.level)
         return self if groups == self.groups else other
+
+    @functools.cached_property
+    def found(self) -> Found | None:
+        return find_comb(self)
 
     @functools.cached_property
     def _samples(self) -> list[Samples]:

@@ -20,7 +20,7 @@ from pchem_jax.histogram.samples import CountedValues
 from pchem_jax.limits import MAX_VALUE, MIN_FRAMES
 from pchem_jax.models.priors import Priors
 from pchem_jax.parameters import Camera, Parameters
-from pchem_jax.peaks import Curving, bend_shape, peak_value
+from pchem_jax.peaks import peak_value
 from pchem_jax.printing import fields_of, table_text
 from pchem_jax.quantities import attributes
 from pchem_jax.run.devices import cpu_device
@@ -145,11 +145,6 @@ def _result(maps: Columns, priors: Priors, dropped: int) -> PixelFit:
         return {name: named[name] for name in PixelValues.__dataclass_fields__}
 
     terms = {name: value[name] for name in Camera._fields if name in value and np.isfinite(value[name])}
-    curving = (
-        Curving(value["curvature"], float(priors.gain_at), float(priors.curved_to))
-        if abs(value["curvature"]) > 0
-        else None
-    )
     return PixelFit(
         **fields(errors=False),
         stderr=PixelValues(**fields(errors=True)),
@@ -158,7 +153,7 @@ def _result(maps: Columns, priors: Priors, dropped: int) -> PixelFit:
         outliers=int(value["outliers"]) + dropped,
         log_likelihood=value["log_likelihood"],
         free_weights=value["free_weights"],
-        camera=Camera(bend_shape=tuple(bend_shape(float(priors.bend_peaks))), curving=curving, **terms),
+        camera=priors.camera(0.0, float(np.nan_to_num(value["curvature"])))._replace(**terms),
     )
 
 

@@ -10,8 +10,7 @@ from pchem_jax.peaks import electrons_at
 from pchem_jax.robust import FEWEST_PIXELS, median, thinned
 from pchem_jax.status import Status
 from pchem_jax.survey import choice, priors
-from pchem_jax.survey.comb import Found, find_comb
-from pchem_jax.survey.trial import Attempt, Trial
+from pchem_jax.survey.trial import Attempt, Found, Trial
 
 LENT_SPREAD = 0.02
 """Of the pixels' gains, where the sensor's is lent to them. Real sensors' differ by less."""
@@ -115,7 +114,7 @@ def has_comb(trial: Trial, attempt: Attempt) -> bool:
         return False
     if trial.pixels < FEWEST_PIXELS or attempt.estimator.model == "free":
         return True
-    found = find_comb(trial)
+    found = trial.found
     return bool(found and abs(median(seen.values["gain"][rows]) / found.comb.gain - 1) < _SAME_COMB)
 
 

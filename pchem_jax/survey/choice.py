@@ -24,6 +24,9 @@ ASSUMED_BEND = 5.0
 MANY = 0.3
 """The share of the pixels, above which something is the sensor's and no defect of a few."""
 
+MOSTLY_PEAKS = 0.5
+"""The share of the pixels with peaks, under which the gain rests on the variances."""
+
 _SHAPE_DOUBTS = (0.15, 0.1)  # where the length of the bend is assumed, and where it was chosen
 _PASSES, _HURRIED = 10, 256  # among so many pixels, the survey does not wait for the few that are slow
 _SURE, _SURE_MEDIAN = 3.0, 3.5  # standard errors: of a margin, and of a median of scores

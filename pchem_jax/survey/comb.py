@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from pchem_jax.models.spectrum import SensorComb
 from pchem_jax.robust import median, thinned
-from pchem_jax.survey.trial import Trial
+from pchem_jax.survey.trial import Found, Trial
 
 _UNKNOWN_WIDTH = 0.04  # of the pixels' gains, before any is fitted
 _FINEST = 0.4  # cycles a bin
@@ -27,12 +27,6 @@ _RIPPLES = (0.17, 0.5)  # in log frequency, where a comb has no like bump, and a
 _ROUGH = 0.02  # of the gain at one electron of variance, which the correction for the noise leaves
 _LEAST_SPREAD = 0.01  # of the pixels' gains
 _FEW, _WIDTH_PIXELS = 128, 512
-
-
-class Found(NamedTuple):
-    comb: SensorComb
-    error: float  # of its gain, relative
-    strength: float  # in one pixel of the lead
 
 
 class _Power(NamedTuple):

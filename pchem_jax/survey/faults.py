@@ -8,9 +8,10 @@ from jaxtyping import Float
 from pchem_jax.fitting.estimator import Estimator
 from pchem_jax.fitting.verdict import Verdict
 from pchem_jax.robust import FEWEST_PIXELS, median, only_flags, robust_spread, thinned
-from pchem_jax.schema import Fault
+from pchem_jax.schema import Fault, Faults
 from pchem_jax.status import Status
-from pchem_jax.survey.choice import MANY, free_terms, margin
+from pchem_jax.survey.any_light import has_comb, is_modulated
+from pchem_jax.survey.choice import MANY, MOSTLY_PEAKS, free_terms, margin
 from pchem_jax.survey.comb import widening
 from pchem_jax.survey.sample import StackMoments
 from pchem_jax.survey.trial import Attempt, Trial
@@ -79,7 +80,7 @@ def is_mirrored(free: Verdict) -> bool:
     )
 
 
-def is_unlit(seen: Verdict) -> bool:
+def _is_unlit(seen: Verdict) -> bool:
     """Whether nearly every pixel holds hardly any electrons, in any stack."""
     alive = seen.status & (Status.STUCK | Status.NO_DATA) == 0
     exposure = seen.values["exposure"].max(1)[alive]
@@ -91,19 +92,19 @@ def is_unlit(seen: Verdict) -> bool:
     )
 
 
-def hides_electrons(seen: Verdict) -> bool:
+def _hides_electrons(seen: Verdict) -> bool:
     """Whether rare electrons cannot be told from the tail of the read noise, which is not quite Gaussian."""
     return bool(median(seen.values["read_noise"]) > _CLEAR or seen.evidence.peaks.mean() < _MOSTLY)
 
 
-def unsteady(moments: Sequence[StackMoments]) -> float:
+def _unsteady(moments: Sequence[StackMoments]) -> float:
     """The share of a stack's variance that changing light adds, if that matters to a gain from variances."""
     *lit, darkest = moments
     added = max(each.unsteady(darkest) for each in lit)
     return added if added > max(_UNSTEADY, np.sqrt(2 / lit[0].frames) / 2) else 0.0
 
 
-def not_poisson(seen: Verdict) -> bool:
+def _not_poisson(seen: Verdict) -> bool:
     """Whether the lit stacks' skew, or the growth of their variance, is far from Poisson's."""
     rows = only_flags(seen.status, Status.MISFIT | Status.NOT_CONVERGED | Status.OUTLIERS)
     residuals = np.concatenate([seen.evidence.third[rows, :-1], seen.evidence.second[rows, :-1]], 1)
@@ -111,7 +112,7 @@ def not_poisson(seen: Verdict) -> bool:
     return any(abs(_typical(each, 1.0)) > _NOT_POISSON for each in residuals.T)
 
 
-def too_narrow(seen: Verdict) -> bool:
+def _too_narrow(seen: Verdict) -> bool:
     """Whether the electrons vary less than Poisson's, with no faint stack to show where zero is.
 
     Loss and unsteady light can only add variance, so the zero peak has probably been put too low.
@@ -124,7 +125,7 @@ def too_narrow(seen: Verdict) -> bool:
     return median(faintest) > _FAINT and 1 + _typical(dispersion - 1, _ONE_DISPERSION) < _TOO_NARROW
 
 
-def dark_noise(trial: Trial, seen: Verdict) -> float | None:
+def _dark_noise(trial: Trial, seen: Verdict) -> float | None:
     """The dark stack's read noise over the others', if they differ by more than widening peaks explain."""
     rows = seen.evidence.peaks
     pulls = seen.evidence.pulls[rows, -1, 1]
@@ -141,6 +142,36 @@ def dark_noise(trial: Trial, seen: Verdict) -> float | None:
     share = kept[-1] / kept.sum()
     own, others = 1 + median(pulls) * (1 - share), 1 - median(pulls) * share
     return float(np.sqrt(max(own, 0.01) / max(others, 0.01)))
+
+
+def of_stacks(trial: Trial, attempt: Attempt, *, dark: bool) -> Faults:
+    """Those that show under any model."""
+    (estimator, seen), sizes = attempt, Faults()
+    if estimator.dark_offset:
+        sizes["dark_offset"] = estimator.dark_offset
+    if dark and not estimator.priors.lends_gain and (ratio := _dark_noise(trial, seen)):
+        sizes["dark_noise"] = ratio
+    if _is_unlit(seen):
+        sizes["unlit"] = _hides_electrons(seen)
+    if estimator.model == "camera" and _too_narrow(seen):
+        sizes["narrow"] = False
+    return sizes
+
+
+def under_poisson(trial: Trial, attempt: Attempt, moments: Sequence[StackMoments], *, dark: bool) -> Faults:
+    """With those of the light as well, where a gain without peaks assumes that it is Poisson."""
+    (estimator, seen), found = attempt, of_stacks(trial, attempt, dark=dark)
+    if estimator.model != "paper" or "dark_offset" in found or found.get("unlit"):
+        return found
+    shown = seen.evidence.peaks.mean() > MOSTLY_PEAKS
+    if shown and has_comb(trial, attempt):
+        return found
+    found.pop("dark_noise", None)  # of which only peaks tell
+    if trial.stacks > 1 and (added := _unsteady(moments)):
+        found["unsteady"] = added
+    elif _not_poisson(seen) if trial.stacks > 1 else shown and not is_modulated(trial, attempt):
+        found["not_poisson"] = True
+    return found
 
 
 def _offsets(trial: Trial, gain: Float[np.ndarray, " pixels"]) -> tuple[float, float]:

@@ -21,7 +21,7 @@ _SKEWED, _SURE = 0.7, 5.0  # standard errors of the third moment: in the typical
 _MANY = 200  # pixels, whose biases would agree on the zero peak if the model held
 _LAGGED = 0.15  # e- by which lag lifts the zero peak of a lit stack
 _UNDECIDED = 0.85  # of the pixels with peaks
-_PEAKLESS, _MOSTLY_PEAKS = 0.25, 0.5  # shares of the pixels with peaks
+_PEAKLESS = 0.25  # the share of the pixels with peaks, under which the summary says that there are none
 
 
 class Findings(NamedTuple):
@@ -151,7 +151,7 @@ def investigate(survey: Survey, trial: Trial, asked: Asked, *, pooled: bool) -> 
     """``trial`` fits the survey's pixels."""
     with np.errstate(all="ignore"):  # flagged pixels hold any values
         selection = select_model(trial, survey.moments, asked, dark=survey.dark, pooled=pooled)
-        if selection.seen.evidence.peaks.mean() < _MOSTLY_PEAKS:
+        if selection.seen.evidence.peaks.mean() < choice.MOSTLY_PEAKS:
             screening.refuse_counted(survey.stacks[0].probe(), survey.stacks[0].source.stack.name)
         checks = _checks(survey, selection)
         priors = selection.estimator.priors

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Literal, TypeAlias
 
 from pchem_jax.robust import median
-from pchem_jax.survey.comb import find_comb
 from pchem_jax.survey.sample import StackMoments
 from pchem_jax.survey.trial import Groups, Trial
 
@@ -25,7 +24,7 @@ def left_out(trial: Trial, moments: Sequence[StackMoments], *, dark: bool) -> Le
     variances = [median(each.variance) for each in moments]
     wide = [at for at in lit[1:] if at not in out and variances[at] > _WORTH_A_LOOK * min(variances)]
     narrow = [at for at in lit if at not in out and at not in wide]
-    if wide and (found := find_comb(trial.regrouped(((narrow[-1],),)))):
+    if wide and (found := trial.regrouped(((narrow[-1],),)).found):
         zero = min(median(each.low) for each in moments)
         out |= {
             at: "bright" for at in wide if (median(moments[at].mean) - zero) * found.comb.gain > _BRIGHTEST

@@ -16,11 +16,10 @@ from pchem_jax.robust import FEWEST_PIXELS, median, only_flags
 from pchem_jax.schema import NEEDED_GAIN, Faults, Spacing
 from pchem_jax.status import Status
 from pchem_jax.survey import any_light, choice, faults, grouping, priors
-from pchem_jax.survey.comb import Found, find_comb
 from pchem_jax.survey.sample import StackMoments
 from pchem_jax.survey.spacing import find_spacing
 from pchem_jax.survey.steadiness import shared_variance
-from pchem_jax.survey.trial import Attempt, Groups, Trial
+from pchem_jax.survey.trial import Attempt, Found, Groups, Trial
 
 Asked: TypeAlias = Literal["auto", "paper", "camera", "free"]
 
@@ -31,7 +30,6 @@ _UNTROUBLED = 0.7  # the share of sound pixels, above which the dark stack is no
 _SOME_CLEAR = 0.05  # the share with clear peaks, below which they may be chance
 _WELL_SERVED = 0.85  # the share of sound pixels, above which free weights are not tried
 _CHANGING = 0.05  # of its variance, that a stack's pixels share where the scene changes
-_MOSTLY_PEAKS = 0.5  # the share with peaks, under which the gain rests on the variances
 _SOME_PEAKS = 0.8  # the share with peaks, above which the pixels need no gain from the sensor
 _CHALLENGERS = {"auto": ("free", "telegraph"), "camera": ("telegraph",)}
 
@@ -46,9 +44,11 @@ class Selection(NamedTuple):
     groups: Groups = ()
     left_out: grouping.LeftOut = {}  # noqa: RUF012
     comb: Found | None = None  # in the summed spectrum, if that was looked at
-    poisson_sound: float | None = (
-        None  # the share of the pixels that the model which was passed over could fit
-    )
+    poisson_sound: float | None = None  # the share of the pixels that the model passed over could fit
+
+    @property
+    def attempt(self) -> Attempt:
+        return Attempt(self.estimator, self.seen)
 
     @property
     def uneven(self) -> bool:
@@ -80,7 +80,7 @@ def _under_the_paper(trial: Trial, challengers: tuple[str, ...]) -> Attempt:
     misfit = paper.seen.status & Status.MISFIT != 0
     if challengers and misfit.mean() > _JUMPING and (paper.seen.evidence.comb_gain > 0).mean() > _JUMPING:
         guide = choice.with_wide_priors(paper).priors.guide
-        comb = found.comb if (found := find_comb(trial)) else paper.estimator.priors.comb
+        comb = trial.found.comb if trial.found else paper.estimator.priors.comb
         jumping = paper.estimator.having(guide=guide, comb=comb, patience=_JUMPING_PASSES)
         jumping = jumping._replace(challengers=challengers)
         some = trial.fit(jumping, few=True)
@@ -149,23 +149,6 @@ def _pooled(trial: Trial, attempt: Attempt, *, dark: bool, pooled: bool) -> Sele
     )
 
 
-def _faults(trial: Trial, selection: Selection, *, dark: bool) -> Faults:
-    sizes: Faults = {}
-    if selection.estimator.dark_offset:
-        sizes["dark_offset"] = selection.estimator.dark_offset
-    if (
-        dark
-        and not selection.estimator.priors.lends_gain
-        and (ratio := faults.dark_noise(trial, selection.seen))
-    ):
-        sizes["dark_noise"] = ratio
-    if faults.is_unlit(selection.seen):
-        sizes["unlit"] = faults.hides_electrons(selection.seen)
-    if selection.estimator.model == "camera" and faults.too_narrow(selection.seen):
-        sizes["narrow"] = False
-    return sizes
-
-
 def _under_poisson(
     trial: Trial, moments: Sequence[StackMoments], asked: Asked, *, dark: bool, pooled: bool
 ) -> Selection:
@@ -184,23 +167,7 @@ def _under_poisson(
         selection = selection._replace(margin=margin)
     else:
         selection = plain()
-    found, seen = _faults(trial, selection, dark=dark), selection.seen
-    if selection.estimator.model != "paper" or found.keys() & {"dark_offset"} or found.get("unlit"):
-        return selection._replace(faults=found)
-    shown = seen.evidence.peaks.mean() > _MOSTLY_PEAKS
-    if shown and any_light.has_comb(trial, Attempt(selection.estimator, seen)):
-        return selection._replace(faults=found)
-    # The gain then rests on the variances and the skew, and nothing tells of the dark stack's noise.
-    found.pop("dark_noise", None)
-    if trial.stacks > 1 and (added := faults.unsteady(moments)):
-        found["unsteady"] = added
-    elif (
-        faults.not_poisson(seen)
-        if trial.stacks > 1
-        else (shown and not any_light.is_modulated(trial, Attempt(selection.estimator, seen)))
-    ):
-        found["not_poisson"] = True
-    return selection._replace(faults=found)
+    return selection._replace(faults=faults.under_poisson(trial, selection.attempt, moments, dark=dark))
 
 
 def _under_any_light(
@@ -208,11 +175,9 @@ def _under_any_light(
 ) -> Selection:
     """The free model, with all lit stacks in one histogram."""
     several = trial.stacks - dark > 1
-    lead = found or find_comb(
-        trial.regrouped(trial.groups[:1]) if several else trial
-    )  # least moved by a bend
+    lead = found or (trial.regrouped(trial.groups[:1]) if several else trial).found  # least moved by a bend
     trial = trial.regrouped(grouping.pooled(trial.groups, dark=dark))
-    lit, found = [moments[at] for at in trial.groups[0]], (several and find_comb(trial)) or lead
+    lit, found = [moments[at] for at in trial.groups[0]], (several and trial.found) or lead
     with trial.compiling(Estimator(no_priors(trial.stacks), "free")):
         if found and dark and any_light.is_faint(trial, found):
             attempt = any_light.on_the_sensors_gain(trial, "free", found := lead or found)
@@ -221,7 +186,7 @@ def _under_any_light(
             brightest = max(median(each.mean) for each in lit) if lit[1:] else None
             attempt = any_light.freely(trial, comb, brightest)
         selection = _pooled(trial, attempt, dark=dark, pooled=pooled)
-    return selection._replace(comb=found, faults=_faults(trial, selection, dark=dark))
+    return selection._replace(comb=found, faults=faults.of_stacks(trial, selection.attempt, dark=dark))
 
 
 def _best_model(
@@ -241,7 +206,7 @@ def _best_model(
     }
     if asked == "paper" or "swapped" in best.faults or best.faults.get("unlit") or not (faint or doubtful):
         return best
-    if ("falling" in best.faults and trial.stacks > 1) or not (found := find_comb(trial)):
+    if ("falling" in best.faults and trial.stacks > 1) or not (found := trial.found):
         return best
     best = best._replace(comb=found)
     if faint and dark and any_light.is_faint(trial, found):

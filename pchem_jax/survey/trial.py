@@ -8,9 +8,18 @@ from jaxtyping import Float
 
 from pchem_jax.fitting.estimator import Estimator
 from pchem_jax.fitting.verdict import Verdict
+from pchem_jax.models.spectrum import SensorComb
 
 Groups: TypeAlias = tuple[tuple[int, ...], ...]
 """For each histogram of a fit, in its order, the stacks that it holds, by their places among the roles."""
+
+
+class Found(NamedTuple):
+    """The comb in the spectrum summed over the pixels."""
+
+    comb: SensorComb
+    error: float  # of its gain, relative
+    strength: float  # in one pixel of the lead
 
 
 class Trial(Protocol):
@@ -18,6 +27,10 @@ class Trial(Protocol):
     pixels: int
     stacks: int
     level: float  # the sensor's, DN
+
+    @property
+    def found(self) -> Found | None:
+        """In the first histogram."""
 
     def regrouped(self, groups: Groups) -> "Trial":
         """The same pixels, in other histograms."""
