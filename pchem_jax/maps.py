@@ -50,6 +50,11 @@ class Quantities:
         def __getattr__(self, name: str) -> np.ndarray: ...
 
 
+def _stack_given(frames: Any, selection: dict[str, Any]) -> Any:
+    """The keyword ``frames`` selects among a stack's frames, and without a stack it is the stack."""
+    return selection.pop("frames", None) if frames is None else frames
+
+
 class SensorMaps(Quantities, Mapping[str, np.ndarray]):
     """Maps of a sensor, from `characterize` or `load`.
 
@@ -113,7 +118,7 @@ class SensorMaps(Quantities, Mapping[str, np.ndarray]):
         return detector_of(self)
 
     def count(
-        self, frames: Any, *, exposure: Prior = None, origin: Any = None, **selection: Any
+        self, frames: Any = None, /, *, exposure: Prior = None, origin: Any = None, **selection: Any
     ) -> Int[np.ndarray, "..."]:
         """Turn raw frames into electrons: the k with the largest membership probability.
 
@@ -125,6 +130,7 @@ class SensorMaps(Quantities, Mapping[str, np.ndarray]):
         the calibration's light, and else their own. The result is int32, and -1 where a pixel has no
         estimate or a sample is not a number. Under ``jax.jit`` this is ``detector().count``.
         """
+        frames = _stack_given(frames, selection)
         if isinstance(frames, jax.core.Tracer) or isinstance(exposure, jax.core.Tracer):
             if selection or origin is not None:
                 raise InputError(
@@ -137,12 +143,13 @@ class SensorMaps(Quantities, Mapping[str, np.ndarray]):
         return counts[0] if getattr(frames, "ndim", 3) == 2 else counts
 
     def error_rate(
-        self, frames: Any = None, *, exposure: Prior = None, origin: Any = None, **selection: Any
+        self, frames: Any = None, /, *, exposure: Prior = None, origin: Any = None, **selection: Any
     ) -> Map:
         """The share of samples that `count` is expected to get wrong, with the same arguments.
 
         Without ``frames`` or an ``exposure`` it holds for the calibration's light.
         """
+        frames = _stack_given(frames, selection)
         if frames is None and origin is None and not selection:
             return error_rate_map(self, exposure)
         with mapped_frames(self, frames, selection, "error_rate", origin) as mapped:
@@ -150,7 +157,8 @@ class SensorMaps(Quantities, Mapping[str, np.ndarray]):
 
     def flux(
         self,
-        frames: Any,
+        frames: Any = None,
+        /,
         *,
         group: int | None = None,
         keep_strays: bool = False,
@@ -166,6 +174,7 @@ class SensorMaps(Quantities, Mapping[str, np.ndarray]):
         ``origin`` and ``selection`` are as in `count`. Maps of a dark series give the dark signal at the
         frames' ``integration_time``, which their files may state instead.
         """
+        frames = _stack_given(frames, selection)
         with mapped_frames(self, frames, selection, "flux", origin, integration_time) as mapped:
             return Photometer(mapped, group, keep_strays=keep_strays).whole()
 

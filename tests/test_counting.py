@@ -200,3 +200,14 @@ def test_version_1_results_open_with_the_papers_terms(tmp_path):
             assert maps[name] is getattr(maps, name)
             np.testing.assert_array_equal(maps[name], np.full(maps.shape, value, np.float32), strict=True)
             assert not getattr(maps.stderr, name).any()
+
+
+def test_frames_can_be_selected_and_may_also_name_the_stack():
+    stack, maps = camera()[0].stack, camera()[1]
+    np.testing.assert_array_equal(maps.count(stack, frames="100:300"), maps.count(frames=stack[100:300]))
+    np.testing.assert_array_equal(
+        maps.error_rate(stack, frames="100:300"), maps.error_rate(frames=stack[100:300])
+    )
+    np.testing.assert_array_equal(maps.flux(stack, frames=":200").value, maps.flux(frames=stack[:200]).value)
+    with pytest.raises(pj.InputError):
+        maps.count()
