@@ -93,7 +93,7 @@ def main() -> None:
         works, truth = contenders(Path(folder))
         rows = {name: accuracy(work(), truth) for name, (work, _) in works.items()}  # also compiles
         rows |= {
-            name: {} for name in rows if name.startswith(("camera", "free", "the same"))
+            name: {} for name in rows if name.startswith(("5%", "camera", "free", "the same"))
         }  # other sensors
         psutil.cpu_times_percent()
         times = [
