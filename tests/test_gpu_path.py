@@ -26,7 +26,7 @@ from pchem_jax.benchmarking import comparison
 from pchem_jax.files.readers.arrays import JaxFrames
 from pchem_jax.fitting import estimator
 from pchem_jax.histogram import programs as binning
-from pchem_jax.run import devices, engine, programs, tiles, traffic, trust
+from pchem_jax.run import cluster, devices, engine, programs, tiles, traffic, trust
 
 HAS_GPU = jax.default_backend() == "gpu"
 
@@ -201,6 +201,29 @@ def test_a_faulty_card_is_not_trusted(quiet, new_card, tmp_path, monkeypatch, pr
         assert_same_maps(pj.characterize(quiet.stack, model="paper"), expected)
     assert re.search(f"{cause}.*Falling back to the CPU", log.getvalue())
     assert len(list(tmp_path.iterdir())) == (program == "bin_stack")  # after the model has passed
+
+
+def test_a_dask_workers_faulty_card_is_not_trusted(quiet, new_card, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    expected, engines = pj.characterize(quiet.stack, device="cpu", model="paper"), []
+
+    def card_first(local, threads, pixels, frames):
+        engines.extend(engine.make_engines(local, 1, pixels, None if engines else counter, frames))
+        return engines[-1:]
+
+    monkeypatch.setattr(cluster, "make_engines", card_first)
+    monkeypatch.setattr(cluster, "enable_cache", lambda: None)
+    with (
+        mock.patch.dict(CPU_OPTIONS, QUICKLY),
+        mock.patch.object(engine, "GPU_BATCH", 1024),
+        faulty("conclude", scaled(1.01)),
+        distributed.Client(
+            processes=False, n_workers=1, threads_per_worker=1, dashboard_address="127.0.0.1:0"
+        ) as client,
+    ):
+        counter = traffic.CountedTraffic()
+        assert_same_maps(pj.characterize(quiet.stack, model="paper", scheduler=client), expected)
+    assert [each.resident for each in engines] == [True, False]
 
 
 def test_the_check_of_a_card_passes_a_sound_one_and_fails_a_faulty_one(tmp_path, monkeypatch):

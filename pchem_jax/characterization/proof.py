@@ -47,7 +47,7 @@ _SENSORS: dict[str, dict[str, Any]] = {
 """For each model, one that it describes exactly."""
 
 _LEAST_OK = 0.9  # of the pixels, where a sound device has nearly all
-_SCATTER = (0.7, 1.4)  # the rms error over the standard error, which a sound device has between 0.9 and 1.1
+_SCATTER = (0.7, 1.4)  # the rms error over the standard error, which is about 1 on a sound device
 _FURTHEST = 6.0  # standard errors
 _MISPLACED = 0.01  # of the samples, which rounding may put in the next bin of the sensor's histogram
 

@@ -62,7 +62,10 @@ def _job(
 
 
 def _fit(request: requests.Request, runner: Runner, seen: Survey) -> Findings:
-    """Fit the survey, and then the tiles. Where it can be foreseen how, the first are binned meanwhile."""
+    """Fit the survey, and then the tiles, of which the first are binned meanwhile.
+
+    If a card fails a proof, all begins again on the CPU.
+    """
 
     def fit_the_survey(engine: Engine) -> Findings:
         def samples_of(group: tuple[int, ...]) -> PatchSamples:
@@ -80,7 +83,10 @@ def _fit(request: requests.Request, runner: Runner, seen: Survey) -> Findings:
     job, free = functools.partial(_job, request, runner, seen), request.model == "free"
     groups = grouping.pooled(seen.groups, dark=request.roles.dark) if free else seen.groups
     with runner.watch.stage("survey"):
-        runner.prove(foreseen := job(groups, ["free" if free else "paper"], as_foreseen))
+        passed = runner.prove(foreseen := job(groups, ["free" if free else "paper"], as_foreseen))
+    if not passed:
+        return _fit(request, runner, seen)
+    with runner.watch.stage("survey"):
         findings: Future[Findings] = runner.meanwhile(fit_the_survey)
     if not runner.client:  # whose workers must be told every model that they are to prove
         with suppress(_TooEarlyError):
@@ -89,7 +95,7 @@ def _fit(request: requests.Request, runner: Runner, seen: Survey) -> Findings:
     with runner.watch.stage("survey"):
         found = findings.result()
         passed = runner.prove(final := job(found.groups, found.estimator.models, lambda: found.estimator))
-    if not passed:  # so the card's survey is not believed either
+    if not passed:
         return _fit(request, runner, seen)
     runner.run_tiles(final)
     return found
