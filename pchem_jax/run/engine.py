@@ -36,7 +36,7 @@ CPU_BATCH, GPU_BATCH, SMALLEST_BATCH = 8192, 2**19, 256
 
 _CPU_HISTOGRAMS = 4 * CPU_BATCH  # in a batch, so that a thread's memory does not grow with the stacks
 _LARGEST_TABLE = 2.7e9  # bytes, which with the rest of a fit leave room on a card of 8 GB
-_BESIDE_THE_TABLE = 1700  # bytes a pixel and stack that a fit takes on a GPU; `make gpu-check` checks it
+_BESIDE_THE_TABLE = 1400  # bytes that a fit takes for a pixel, and again for each stack; see `make gpu-check`
 _CPU_LANES = Lanes(rare=8, pieces=64, climbs=(256, 128), in_turn=in_turn.SUPPORTED)
 _SHORTAGE = re.compile("RESOURCE_EXHAUSTED|out of memory|failed to allocate|ALLOC_FAILED", re.IGNORECASE)
 _NO_PLAN = re.compile("cuFFT|fft_plan != nullptr", re.IGNORECASE)
@@ -56,7 +56,8 @@ def gpu_batch(pixels: int, frames: Sequence[int]) -> int:
 
 def device_bytes(batch: int, frames: Sequence[int]) -> int:
     """What one batch takes of a card."""
-    return batch * len(frames) * (BINS * _table_type(frames).itemsize + _BESIDE_THE_TABLE)
+    of_a_stack = BINS * _table_type(frames).itemsize + _BESIDE_THE_TABLE
+    return batch * (_BESIDE_THE_TABLE + len(frames) * of_a_stack)
 
 
 class Engine:
