@@ -159,8 +159,10 @@ def test_simulate_writes_what_the_function_returns(folder):
     expected = pj.simulate("quest-standard", shape=(5, 7), stuck=0.2)
     np.testing.assert_array_equal(tifffile.imread("sim/stack.tif"), expected.stack)
     np.testing.assert_array_equal(tifffile.imread("sim/dark.tif"), expected.dark)
-    with np.load("sim/truth.npz") as truth:
-        np.testing.assert_array_equal(truth["gain"], expected.truth.gain)
+    with np.load("sim/truth.npz") as saved:
+        truth = dict(saved)  # which fails if anything was pickled
+    np.testing.assert_array_equal(truth["gain"], expected.truth.gain)
+    assert truth["curvature"] == 0
     assert "already exists" in command("simulate", "-o", "sim").err
     assert "nearest known one is 'read_noise'" in command("simulate", "-o", "x", "--set", "readnoise=1").err
     assert "cannot be negative" in command("simulate", "-o", "x", "--exposure", "-1").err

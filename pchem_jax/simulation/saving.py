@@ -9,6 +9,7 @@ from pchem_jax.blocks import Progress, with_progress
 from pchem_jax.config import Options
 from pchem_jax.files.stack_files import STACK_SUFFIXES, write_stack
 from pchem_jax.files.writing import check_free, whole_or_absent
+from pchem_jax.peaks import Curving
 from pchem_jax.simulation.sensor import Sensor
 
 
@@ -33,8 +34,10 @@ def save_simulation(sensor: Sensor, output: Path, progress: Progress, *, overwri
     for role, path in paths.items():
         blocks = with_progress(sensor.blocks(role), f"simulating {path.name}", sensor.frames(role), progress)
         write_stack(path, blocks, (sensor.frames(role), *settings.shape), sensor.dtype, overwrite=overwrite)
-    maps: Options = vars(sensor.truth) | sensor.truth.defects
-    del maps["defects"]
+    maps: Options = (
+        vars(sensor.truth) | sensor.truth.defects | (sensor.truth.curving or Curving(0.0))._asdict()
+    )
+    del maps["defects"], maps["curving"]  # which NumPy would pickle
     with whole_or_absent(truth, overwrite=overwrite) as (partial,):
         np.savez(partial, **maps)
     return Written(stack, paths.get("dark"), truth, tuple(paths[role] for role in sensor.levels))
