@@ -18,7 +18,7 @@ from pchem_jax.survey.trial import Groups, Trial
 _SCATTERED = -4.0  # `BiasPrior.unusual` where the biases spread by over about half an electron
 _ADDED_VARIANCE = 0.25  # e- squared from unsteady light, which is half way to another zero peak's odds
 _SKEWED, _SURE = 0.7, 5.0  # standard errors of the third moment: in the typical pixel, and of that median
-_MANY = 200  # pixels, whose biases would agree on the zero peak if the model held
+_MANY = 200  # pixels, which can agree on the wrong zero peak: at 15 e-, 3% of crosstalk is enough
 _LAGGED = 0.15  # e- by which lag lifts the zero peak of a lit stack
 _UNDECIDED = 0.85  # of the pixels with peaks
 _PEAKLESS = 0.25  # the share of the pixels with peaks, under which the summary says that there are none
