@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -57,7 +57,7 @@ def _estimator(trial: Trial, model: str) -> Estimator:
         return Estimator(no_priors(trial.stacks))
     if model == "telegraph":  # which only ever challenges another
         paper = Estimator(no_priors(trial.stacks), challengers=(model,))
-        usual = paper.priors.bias._replace(likeliest=paper.priors.bias.first + _BIAS)
+        usual = paper.priors.bias._replace(likeliest=cast(Any, _BIAS))
         return paper.having(guide=any_light.guide_to(_COMB), read_noise=_COMB.read_noise, bias=usual)
     return any_light.on_comb(trial, model, _COMB).having(shape_doubt=0)  # which would widen the errors
 

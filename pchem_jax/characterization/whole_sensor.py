@@ -82,9 +82,8 @@ def _fit(request: requests.Request, runner: Runner, seen: Survey) -> Findings:
 
     job, free = functools.partial(_job, request, runner, seen), request.model == "free"
     groups = grouping.pooled(seen.groups, dark=request.roles.dark) if free else seen.groups
-    with runner.watch.stage("survey"):
-        passed = runner.prove(foreseen := job(groups, ["free" if free else "paper"], as_foreseen))
-    if not passed:
+    foreseen = job(groups, ["free" if free else "paper"], as_foreseen)
+    if not runner.prove(foreseen):
         return _fit(request, runner, seen)
     with runner.watch.stage("survey"):
         findings: Future[Findings] = runner.meanwhile(fit_the_survey)
@@ -94,8 +93,8 @@ def _fit(request: requests.Request, runner: Runner, seen: Survey) -> Findings:
             return findings.result()
     with runner.watch.stage("survey"):
         found = findings.result()
-        passed = runner.prove(final := job(found.groups, found.estimator.models, lambda: found.estimator))
-    if not passed:
+    final = job(found.groups, found.estimator.models, lambda: found.estimator)
+    if not runner.prove(final):
         return _fit(request, runner, seen)
     runner.run_tiles(final)
     return found

@@ -115,8 +115,9 @@ class Runner:
         if self.trusts(job.proofs):
             return True
         task = job.for_tile(tiles.remaining(self.buffer.shape, self.plan.tile_pixels, [])[0], self.plan)
-        if all(trust.trusted(engine, task, self.device) for engine in self.engines[: len(self.local)]):
-            return True
+        with self.watch.stage("survey"):
+            if all(trust.trusted(engine, task, self.device) for engine in self.engines[: len(self.local)]):
+                return True
         self.local, self.traffic = devices.find_devices("cpu"), None
         self._plan()
         return False
