@@ -142,7 +142,16 @@ def departing():
     return pj.simulate(shape=(16, 25), dark_frames=1000, **faults)
 
 
-def test_a_card_proves_each_model_once_with_the_runs_own_programs(departing, new_card):
+@pytest.mark.parametrize(
+    ("sensor", "proofs"),
+    [
+        ("quiet", {"paper": ["paper", "binning"]}),
+        ("departing", {"free": ["free", "binning"], "auto": ["paper", "camera", "telegraph"]}),
+    ],
+)
+def test_a_card_proves_each_model_once_with_the_runs_own_programs(request, new_card, sensor, proofs):
+    simulated = request.getfixturevalue(sensor)
+
     def programs_run(model):
         seen, run = set(), traffic.CountedTraffic.run
 
@@ -156,10 +165,10 @@ def test_a_card_proves_each_model_once_with_the_runs_own_programs(departing, new
 
         with gpu_path(), logged() as log, mock.patch.object(traffic.CountedTraffic, "run", recorded):
             logging.getLogger("pchem_jax").setLevel(logging.INFO)
-            pj.characterize(departing.stack, dark=departing.dark, device="cpu", model=model)
+            pj.characterize(simulated.stack, dark=simulated.dark, device="cpu", model=model)
         return seen, re.findall(r"first run.*: (\w+)", log.getvalue())
 
-    for model, parts in {"free": ["free", "binning"], "auto": ["paper", "camera", "telegraph"]}.items():
+    for model, parts in proofs.items():
         first, proved = programs_run(model)
         trust._proved.clear()  # as in a new process
         assert proved == parts and programs_run(model) == (first, [])
@@ -245,13 +254,12 @@ def test_the_check_of_a_card_passes_a_sound_one_and_fails_a_faulty_one(tmp_path,
 
 
 def test_blocks_of_pixels_get_the_fits_that_they_get_in_turn(departing):
-    simulated = departing
     for model in ("camera", "paper", "free"):
-        expected = pj.characterize(simulated.stack, dark=simulated.dark, device="cpu", model=model)
+        expected = pj.characterize(departing.stack, dark=departing.dark, device="cpu", model=model)
         with gpu_path():
-            maps = pj.characterize(simulated.stack, dark=simulated.dark, device="cpu", model=model)
-        assert_close(maps, expected, ~simulated.truth.defects["noisy"] | (model != "free"))
-        assert not (maps.ok & ~expected.ok)[simulated.truth.defects["noisy"]].any()
+            maps = pj.characterize(departing.stack, dark=departing.dark, device="cpu", model=model)
+        assert_close(maps, expected, ~departing.truth.defects["noisy"] | (model != "free"))
+        assert not (maps.ok & ~expected.ok)[departing.truth.defects["noisy"]].any()
         np.testing.assert_array_equal(maps.telegraph_step > 0, expected.telegraph_step > 0)
         assert (maps.telegraph_step > 0).any() == (model == "camera")
 
