@@ -276,3 +276,30 @@ def test_a_map_that_another_program_holds_loses_nothing(monkeypatch):
         patch.setattr(Path, "unlink", held)
         maps.save("maps", overwrite=True)
     assert (pj.load("maps").gain == 0.5).all()
+
+
+def test_a_comparison_replaces_only_what_its_earlier_run_wrote():
+    line = f"compare {VERSION_1} maps -o change --overwrite"
+    assert command(*line.split()).code == 0
+    shutil.copy("change/gain_difference.tif", "change/gain_difference_kept.tif")
+    write_stack(Path("change/stack_difference.tif"), [FRAMES], FRAMES.shape, FRAMES.dtype, overwrite=False)
+    maps = pj.load("maps")
+    pj.compare(maps, maps).save("change", overwrite=True)
+    assert not Path("change/comparison.html").exists()  # it was the earlier comparison's page
+    assert Path("change/gain_difference_kept.tif").exists() and Path("change/stack_difference.tif").exists()
+    Path("change/stack_difference.tif").replace("change/gain_difference.tif")
+    refused(line, "not as an earlier run of compare left it")
+
+
+def test_a_simulation_replaces_only_what_its_earlier_run_wrote():
+    line = "simulate --shape 3x4 --frames 40 --dark-frames 40 -o data --overwrite"
+    assert command(*line.split()).code == command(*line.split(), "--seed", 1).code == 0
+    write("data/dark.tif")
+    refused(line, "not as an earlier run of simulate left it")
+
+
+def test_a_map_replaces_no_other_output():
+    write_stack(Path("out/exposure.tif"), [FRAMES], FRAMES.shape, FRAMES.dtype, overwrite=False)
+    with pytest.raises(pj.InputError, match="no map of earlier results"):
+        pj.load(VERSION_1).save("out", overwrite=True)
+    np.testing.assert_array_equal(tifffile.imread("out/exposure.tif"), FRAMES)

@@ -10,7 +10,6 @@ from pchem_jax.cli.characterize import run_and_show
 from pchem_jax.cli.options import Device, Overwrite, given
 
 _MARK = ".demo"
-_SIMULATED = ("stack.tif", "dark.tif", "truth.npz")
 
 
 def _make_way(folder: Path, *, overwrite: bool) -> bool:
@@ -26,11 +25,7 @@ def _make_way(folder: Path, *, overwrite: bool) -> bool:
     names = maps_of(["stack", "dark"])
     with store.claim(folder):
         store.make_way(folder, names, overwrite=overwrite or untouched)
-        if untouched and (earlier := store.saved_summary(folder)) and earlier["format_version"] == 1:
-            for name in _SIMULATED:  # the demo that wrote version 1 did not sign its stacks
-                (folder / name).unlink(missing_ok=True)
-        for name in (*_SIMULATED, store.REPORT):
-            refuse_foreign(folder / name)
+        refuse_foreign(folder / store.REPORT)
     return overwrite or untouched
 
 

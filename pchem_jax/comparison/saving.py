@@ -15,7 +15,7 @@ from pchem_jax.errors import OutputExistsError
 from pchem_jax.files.inputs import refuse_inputs
 from pchem_jax.files.map_files import tiff_options
 from pchem_jax.files.map_rows import Rows
-from pchem_jax.files.own_files import is_ours
+from pchem_jax.files.own_files import OutputList
 from pchem_jax.files.writing import check_free, whole_or_absent
 from pchem_jax.quantities import STDERR
 from pchem_jax.status import Status
@@ -92,9 +92,11 @@ def save(
         refuse_inputs(paths, summary=side.summary)
     for path in paths:
         check_free(path, overwrite=overwrite)
+    written = OutputList(folder, "compare")
+    written.refuse_others(paths)
     with whole_or_absent(*paths, overwrite=overwrite) as partials:
         for write, partial in zip(writers.values(), partials, strict=True):
             write(partial)
-    for path in {*folder.glob("*_difference*.tif")} - {*paths}:  # of an earlier comparison, with other maps
-        if overwrite and is_ours(path):
-            path.unlink()
+    for path in written.files() - set(paths) if overwrite else ():  # of a comparison with other maps
+        path.unlink()
+    written.add(paths)

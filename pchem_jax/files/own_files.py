@@ -3,6 +3,7 @@
 import json
 import zipfile
 import zlib
+from collections.abc import Iterable
 from contextlib import suppress
 from itertools import chain
 from pathlib import Path
@@ -80,6 +81,35 @@ def _entry(path: Path) -> str:
         return f"{size} {zlib.crc32(head + file.read()):08x} {path.name!a}"
 
 
+class OutputList:
+    """The files that one command wrote into a folder, under names of its own choice.
+
+    A later run of that command replaces only these, and only while they are as it left them.
+    """
+
+    def __init__(self, folder: Path, command: str) -> None:
+        self._path, self._command = folder / f"{_LEDGER}-by-{command}", command
+
+    def files(self) -> set[Path]:
+        with suppress(OSError, ValueError):
+            entries = set(self._path.read_text("ascii").splitlines())
+            names = {entry.split(" ", 2)[-1] for entry in entries}
+            named = (path for path in self._path.parent.iterdir() if ascii(path.name) in names)
+            return {path for path in named if path.is_file() and _entry(path) in entries}
+        return set()
+
+    def refuse_others(self, paths: Iterable[Path]) -> None:
+        for path in sorted(set(filter(Path.exists, paths)) - self.files()):
+            raise OutputExistsError(
+                f"{path} already exists, and is not as an earlier run of {self._command} left it. No other "
+                "file is replaced, even with --overwrite. Move it away, or write somewhere else."
+            )
+
+    def add(self, paths: Iterable[Path]) -> None:
+        entries = map(_entry, self.files() | set(paths))
+        self._path.write_text("".join(f"{entry}\n" for entry in entries), "ascii")
+
+
 def note_written(path: Path) -> None:
     if not is_ours(path):
         with suppress(OSError), (path.parent / _LEDGER).open("a", encoding="ascii") as ledger:
@@ -94,6 +124,19 @@ def is_ours(path: Path) -> bool:
             return True
         return _entry(path) in (path.parent / _LEDGER).read_text("ascii").splitlines()
     return False
+
+
+def refuse_other_output(path: Path) -> None:
+    """Raise if the file under a map's name is another output of ours, such as a flux or a stack."""
+    if not (path.exists() and is_ours(path)) or _is_wreck(path):
+        return
+    with suppress(tifffile.TiffFileError), tifffile.TiffFile(path) as tiff:
+        if quantity(tiff.pages.first) == path.stem:
+            return
+    raise OutputExistsError(
+        f"{path} already exists, and is no map of earlier results. No other file is replaced, even with "
+        "--overwrite. Move it away, or write somewhere else."
+    )
 
 
 def refuse_foreign(path: Path) -> None:

@@ -23,7 +23,7 @@ from pchem_jax.errors import AlreadyDoneError, InputError, MissingFileError, Out
 from pchem_jax.files.disk import FULL, writing_to
 from pchem_jax.files.inputs import refuse_inputs
 from pchem_jax.files.map_files import MEND, checksum, map_file, read_map, tiff_options
-from pchem_jax.files.own_files import is_ours, refuse_foreign
+from pchem_jax.files.own_files import is_ours, refuse_foreign, refuse_other_output
 from pchem_jax.files.validation import content_faults, type_faults
 from pchem_jax.migration import lacks_its_model, migrated
 from pchem_jax.schema import FORMAT_VERSION, Manifest, Summary
@@ -106,6 +106,8 @@ def make_way(
     targets = [map_file(folder, name) for name in names]
     refuse_inputs(dict.fromkeys([folder / SUMMARY, *targets, *result_files(folder)]), inputs, summary)
     _refuse_foreign(folder, names)
+    for path in set(targets) - set(result_files(folder)):
+        refuse_other_output(path)
     complete_move(folder)
     if not overwrite:
         _refuse_earlier(folder, names, run)
